@@ -1,0 +1,14 @@
+"""Compressed sensing on graphs, as scikit-learn estimators."""
+
+from graphcs import datasets, metrics, model_selection, recovery, sampling
+from graphcs.graph import Graph
+from graphcs.recovery import *  # noqa: F403
+from graphcs.sampling import *  # noqa: F403
+from graphcs.sensing import Measurements, SensingOperator
+
+__version__ = "0.1.0"
+
+__all__ = ["Graph", "Measurements", "SensingOperator"]
+__all__ += ["datasets", "metrics", "model_selection"]
+__all__ += sampling.__all__
+__all__ += recovery.__all__

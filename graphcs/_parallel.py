@@ -1,0 +1,119 @@
+"""Threads, progress bars and Ctrl-C for long computations."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from joblib import Parallel, delayed, effective_n_jobs
+from threadpoolctl import ThreadpoolController
+
+from graphcs._typing import Array
+
+T = TypeVar("T")
+Advance = Callable[[int], object]
+
+# Slots of the array through which `run_watched` and its kernel talk.
+STOP, DONE = 0, 1
+
+
+def _ignore(_: int) -> None:
+    """Stand in for a progress bar that is switched off."""
+
+
+@contextlib.contextmanager
+def progress(title: str, total: int | None, verbose: bool) -> Iterator[Advance]:
+    """Yield a function that advances a progress bar, shown only if `verbose`."""
+    if not verbose:
+        yield _ignore
+        return
+    # Not tqdm.auto, which warns in a notebook that lacks ipywidgets.
+    from tqdm import tqdm
+
+    with tqdm(total=total, desc=title) as bar:
+        yield bar.update
+
+
+def slices(total: int, size: int) -> list[slice]:
+    """Cut ``range(total)`` into slices of at most `size`, and at least one, item."""
+    size = max(1, size)
+    return [slice(start, min(start + size, total)) for start in range(0, total, size)]
+
+
+def map_threads(
+    function: Callable[[Any], T], tasks: Sequence[Any], n_jobs: int | None
+) -> list[T]:
+    """Apply `function` to each task in order, on `n_jobs` threads."""
+    if len(tasks) <= 1 or (n_threads := effective_n_jobs(n_jobs)) == 1:
+        return [function(task) for task in tasks]
+    with single_threaded_blas():
+        pool = Parallel(n_threads, require="sharedmem")
+        return pool(delayed(function)(task) for task in tasks)
+
+
+def run_watched(work: Callable[[Array], T], advance: Advance = _ignore) -> T:
+    """Run one long native call so that Ctrl-C and the progress bar still work.
+
+    Python handles signals only between native calls, so ``work(pulse)`` runs on
+    another thread. It should count in ``pulse[DONE]``, and return early once
+    ``pulse[STOP]`` is set.
+    """
+    pulse = np.zeros(2, np.int64)
+    outcome: list[Any] = []
+
+    def target() -> None:
+        try:
+            outcome.append(work(pulse))
+        except BaseException as error:
+            outcome.append(error)
+
+    thread = threading.Thread(target=target, daemon=True)
+    shown = 0
+    try:
+        thread.start()
+        while thread.is_alive() or shown < pulse[DONE]:
+            thread.join(0.2)
+            done = int(pulse[DONE])
+            advance(done - shown)
+            shown = done
+    finally:
+        pulse[STOP] = 1
+    if isinstance(outcome[0], BaseException):
+        raise outcome[0]
+    return outcome[0]
+
+
+_blas_lock = threading.Lock()
+_blas_users = 0
+_blas_limit = contextlib.ExitStack()
+
+
+@functools.cache
+def _blas_controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextlib.contextmanager
+def single_threaded_blas(enabled: bool = True) -> Iterator[None]:
+    """Keep BLAS to one thread, for small matrices or beside threads of our own.
+
+    The limit is process-wide, so users are counted and the last one lifts it.
+    """
+    global _blas_users
+    if not enabled:
+        yield
+        return
+    with _blas_lock:
+        if _blas_users == 0:
+            limit = _blas_controller().limit(limits=1, user_api="blas")
+            _blas_limit.enter_context(limit)
+        _blas_users += 1
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_users -= 1
+            if _blas_users == 0:
+                _blas_limit.close()

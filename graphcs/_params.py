@@ -1,0 +1,77 @@
+"""Checks of scalar parameters, with errors that quote the offending value."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+
+def is_integer(value: object) -> bool:
+    """Tell whether `value` is an integer and not a bool."""
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def is_auto(value: object) -> bool:
+    """Tell whether `value` is the string "auto"."""
+    return isinstance(value, str) and value == "auto"
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> str:
+    """Return `value` if it is one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        options = ", ".join(map(repr, choices))
+        raise ValueError(f"{name} must be one of {options}; got {value!r}.")
+    return value
+
+
+def check_flag(name: str, value: object) -> bool:
+    """Return `value` if it is True or False."""
+    if value not in (True, False):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
+def check_count(name: str, value: Any, high: float = math.inf, also: str = "") -> int:
+    """Return `value` if it is an integer from 1 to `high`.
+
+    `also` names what else the parameter takes, for the error.
+    """
+    if not is_integer(value) or not 1 <= value <= high:
+        span = "of at least 1" if high == math.inf else f"from 1 to {high}"
+        other = f", or {also}" if also else ""
+        raise ValueError(f"{name} must be an integer {span}{other}; got {value!r}.")
+    return int(value)
+
+
+def check_amount(
+    name: str, value: Any, high: float = math.inf, also: str = "", zero: bool = True
+) -> float:
+    """Return `value` if it is a finite number from 0, or above 0, to `high`."""
+    real = isinstance(value, Real) and not isinstance(value, bool)
+    if not (real and math.isfinite(value) and 0 <= value <= high and (zero or value)):
+        span = "of at least 0" if zero else "above 0"
+        span += "" if high == math.inf else f" and at most {high}"
+        other = f", or {also}" if also else ""
+        raise ValueError(f"{name} must be a number {span}{other}; got {value!r}.")
+    return float(value)
+
+
+def check_n_jobs(value: object) -> None:
+    """Refuse what joblib would refuse only once the work is large."""
+    if value is not None and (not is_integer(value) or value == 0):
+        raise ValueError(
+            "n_jobs must be None, a number of threads, or -1 for all cores; "
+            f"got {value!r}."
+        )
+
+
+def count_measurements(value: Any, n_nodes: int) -> int | None:
+    """Turn ``n_measurements``, a count or a fraction of the nodes, into a count."""
+    if value is None:
+        return None
+    if isinstance(value, Real) and not isinstance(value, Integral):
+        fraction = float(value)
+        if 0 < fraction <= 1:
+            return max(1, round(fraction * n_nodes))
+    also = f"a fraction of the {n_nodes} nodes in (0, 1]"
+    return check_count("n_measurements", value, n_nodes, also)

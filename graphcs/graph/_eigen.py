@@ -1,0 +1,149 @@
+"""Eigenvectors of a graph, in a form that is the same on every machine."""
+
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator, eigsh, splu
+
+from graphcs._parallel import run_watched, single_threaded_blas
+from graphcs._typing import Array
+from graphcs.graph._graph import Graph
+from graphcs.graph._hops import is_mesh_like
+
+# Eigenvalues, scaled to lie within [0, 2], count as one when they are this close.
+SAME_EIGENVALUE = 1e-12
+
+
+def laplacian(graph: Graph) -> sparse.csr_array:
+    """Return the combinatorial Laplacian D − A of the symmetrized graph."""
+    weights = graph._symmetrized()
+    return sparse.csr_array(sparse.diags_array(weights.sum(axis=1)) - weights)
+
+
+def factorize(matrix: sparse.sparray) -> Callable[[Array], Array]:
+    """Factor a sparse positive definite matrix; return its solver."""
+    return splu(
+        sparse.csc_array(matrix),
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        options={"SymmetricMode": True},
+    ).solve
+
+
+def needs_dense_solver(graph: Graph, kind: str, count: int) -> bool:
+    """Tell whether `count` vectors are best had from the full decomposition."""
+    small = graph.n_nodes <= 500 or 8 * count > graph.n_nodes
+    return small or (kind == "adjacency" and graph.directed)
+
+
+def eigenpairs(graph: Graph, kind: str, count: int) -> tuple[Array, Array]:
+    """Return at least `count` eigenvalues and eigenvectors, smoothest first."""
+    if kind == "adjacency" and graph.directed:
+        return _directed_eigenpairs(graph)
+    matrix, flat = _variation_matrix(graph, kind)
+    if needs_dense_solver(graph, kind, count):
+        values, vectors = run_watched(lambda _: np.linalg.eigh(matrix.toarray()))
+    else:
+        # A few spare vectors show whether the cut splits an eigenspace.
+        with single_threaded_blas():
+            values, vectors = _lowest_eigenpairs(graph, matrix, flat, count + 4)
+    return values, _standardize(values, np.asfortranarray(vectors))
+
+
+def _variation_matrix(graph: Graph, kind: str) -> tuple[sparse.csr_array, Array | None]:
+    """Return a matrix with spectrum in [0, 2] and, for a Laplacian, its null vector."""
+    weights = graph._symmetrized()
+    degree = weights.sum(axis=1)
+    top = degree.max() or 1.0
+    if kind == "adjacency":
+        return sparse.eye_array(len(degree), format="csr") - weights / top, None
+    if kind == "combinatorial":
+        return laplacian(graph) / top, np.ones(len(degree))
+    root = np.sqrt(np.where(degree > 0, degree, 1))
+    scale = sparse.diags_array(1 / root)
+    return sparse.csr_array(scale @ laplacian(graph) @ scale), root
+
+
+def _lowest_eigenpairs(
+    graph: Graph, matrix: sparse.csr_array, flat: Array | None, count: int
+) -> tuple[Array, Array]:
+    """Run Lanczos until nothing lower is left outside the vectors found.
+
+    One run can miss copies of a repeated eigenvalue; a run on the orthogonal
+    complement finds them.
+    """
+    n = graph.n_nodes
+    vectors = np.empty((n, 0))
+    if flat is not None:
+        parts = graph._components
+        vectors = flat[:, None] * (parts[:, None] == np.unique(parts)[:count])
+        vectors /= np.linalg.norm(vectors, axis=0)
+    values = np.zeros(vectors.shape[1])
+    if len(values) == count:
+        return values, vectors
+
+    identity = sparse.eye_array(n)
+    if flat is not None and is_mesh_like(graph):
+        amplify = run_watched(lambda _: factorize(matrix + 1e-9 * identity))
+    else:
+        amplify = (3 * identity - matrix).dot
+    rng = np.random.RandomState(0)
+
+    def outside(x: Array) -> Array:
+        return x - vectors @ (vectors.T @ x)
+
+    rest = LinearOperator((n, n), lambda x: outside(amplify(outside(x))), dtype=float)
+    while True:
+        wanted = max(1, count - len(values))
+        start = outside(rng.standard_normal(n))
+        lanczos = min(n, max(2 * wanted + 1, 40))
+        found = eigsh(rest, wanted, which="LA", v0=start, ncv=lanczos, tol=1e-13)[1]
+        levels = np.einsum("ij,ij->j", found, matrix @ found)
+        if len(values) == count and levels.min() > values[-1] - SAME_EIGENVALUE:
+            return values, vectors
+        values = np.r_[values, levels]
+        keep = np.argsort(values, kind="stable")[:count]
+        values, vectors = values[keep], np.hstack([vectors, found])[:, keep]
+
+
+def _probe(n: int) -> Array:
+    """Return fixed positive node weights that no symmetry of a graph preserves."""
+    return np.random.RandomState(0).uniform(1, 2, n)
+
+
+def _standardize(values: Array, vectors: Array) -> Array:
+    """Fix, in place, each sign and the axes of each repeated eigenvalue.
+
+    LAPACK picks both by rounding error. The axes that diagonalize the probe depend
+    on the eigenspace alone, and keep the components of a graph apart.
+    """
+    probe = _probe(len(vectors))
+    breaks = np.flatnonzero(np.diff(values) > SAME_EIGENVALUE) + 1
+    for start, stop in pairwise([0, *breaks, len(values)]):
+        if stop - start > 1:
+            space = vectors[:, start:stop]
+            space[:] = space @ np.linalg.eigh((space.T * probe) @ space)[1]
+    vectors *= np.where(probe @ vectors < 0, -1, 1)
+    return vectors
+
+
+def _directed_eigenpairs(graph: Graph) -> tuple[Array, Array]:
+    """Order the adjacency's eigenvectors by their total variation, |1 − λ / ρ|."""
+    matrix = graph._matrix.toarray() / graph._matrix.sum(axis=1).max()
+    values, vectors = run_watched(lambda _: np.linalg.eig(matrix))
+    singular = linalg.svdvals(vectors)
+    if singular[-1] < 1e-7 * singular[0]:
+        rank = np.count_nonzero(singular >= 1e-7 * singular[0])
+        raise ValueError(
+            "The adjacency eigenvectors of this directed graph do not form a basis: "
+            f"they span {rank} of {len(values)} dimensions, as the matrix is not "
+            "diagonalizable. Use basis='normalized' or 'combinatorial', which "
+            "symmetrize the graph."
+        )
+    variation = np.abs(np.abs(values).max() - values)
+    order = np.lexsort((-values.imag, variation.round(10)))
+    vectors = vectors[:, order]
+    phase = _probe(len(values)) @ vectors
+    return values[order], np.asfortranarray(vectors * (np.abs(phase) / phase))

@@ -1,0 +1,205 @@
+"""Hop neighborhoods, found by searching outward from nodes.
+
+Kernels see a graph as `edges`, the CSR pair ``(indptr, indices)``. The *ball* of a
+node is the node itself and all that lies within p steps along `edges`.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from graphcs._jit import kernel
+from graphcs._parallel import map_threads, progress, slices
+from graphcs._typing import Array
+from graphcs.graph._graph import Graph
+
+Edges = tuple[Array, Array]
+Scratch = tuple[Array, Array]
+
+MAX_WEIGHTS = 500_000_000
+
+
+def in_edges(graph: Graph) -> Edges:
+    """Edges whose balls are in-neighborhoods: the nodes that a node can sum."""
+    return graph._incoming.indptr, graph._incoming.indices
+
+
+def out_edges(graph: Graph) -> Edges:
+    """Edges whose balls are out-neighborhoods: the nodes that can sum a node."""
+    return graph._matrix.indptr, graph._matrix.indices
+
+
+@kernel
+def new_scratch(edges: Edges) -> Scratch:
+    """Allocate the marks and the queue that successive searches share."""
+    n = len(edges[0]) - 1
+    return np.zeros(n, np.uint8), np.empty(n + 1, np.uint32)
+
+
+@kernel
+def expand(edges: Edges, scratch: Scratch, start: int, stop: int) -> int:
+    """Queue the unseen neighbors of ``queue[start:stop]``; return the new length."""
+    indptr, indices = edges
+    seen, queue = scratch
+    size = np.uint64(stop)
+    for position in range(start, stop):
+        node = queue[position]
+        for edge in range(np.uint64(indptr[node]), np.uint64(indptr[node + 1])):
+            # No branch: whether a neighbor is new is too random to predict.
+            neighbor = np.uint32(indices[edge])
+            queue[size] = neighbor
+            size += np.uint64(seen[neighbor] == 0)
+            seen[neighbor] = 1
+    return np.int64(size)  # type: ignore[return-value]
+
+
+@kernel
+def ball(edges: Edges, source: int, p: int, scratch: Scratch) -> Array:
+    """List the ball of `source`, nearest first, in time linear in its edges.
+
+    The result is a view that the next search overwrites. Marks are left clear.
+    """
+    seen, queue = scratch
+    queue[0], seen[source] = source, 1
+    start, stop = np.int64(0), np.int64(1)
+    for _ in range(p):
+        start, stop = stop, expand(edges, scratch, start, stop)
+        if start == stop or stop == len(seen):
+            break
+    for position in range(stop):
+        seen[queue[position]] = 0
+    return queue[:stop]
+
+
+@kernel
+def _count_rings(edges: Edges, sources: Array, first: int, sizes: Array) -> None:
+    """Set ``sizes[h, i]`` to the size of the ball of radius ``first + h``."""
+    scratch = new_scratch(edges)
+    seen, queue = scratch
+    for i, source in enumerate(sources):
+        queue[0], seen[source] = source, 1
+        start, stop = np.int64(0), np.int64(1)
+        for p in range(1, first + len(sizes)):
+            if stop < len(seen):
+                start, stop = stop, expand(edges, scratch, start, stop)
+            if p >= first:
+                sizes[p - first, i] = stop
+        for position in range(stop):
+            seen[queue[position]] = 0
+
+
+@kernel
+def _fill_balls(
+    edges: Edges, sources: Array, p: int, indptr: Array, indices: Array
+) -> None:
+    """Write each source's ball, sorted, to its row of a CSR pattern."""
+    scratch = new_scratch(edges)
+    seen = scratch[0]
+    for i, source in enumerate(sources):
+        members = ball(edges, source, p, scratch)
+        row = indices[indptr[i] : indptr[i + 1]]
+        if 64 * len(members) < len(seen):
+            for position, node in enumerate(members):
+                row[position] = node
+            continue
+        # For a large ball, one pass over the nodes is cheaper than a sort.
+        for node in members:
+            seen[node] = 1
+        position = 0
+        for node in range(len(seen)):
+            if seen[node]:
+                row[position], seen[node] = node, 0
+                position += 1
+
+
+def _batches(edges: Edges, n_sources: int) -> list[slice]:
+    """Split searches finely enough for threads and Ctrl-C, if they can be long."""
+    worst = n_sources * (len(edges[0]) + len(edges[1]))
+    return slices(n_sources, -(-n_sources // min(128, 1 + worst // 100_000_000)))
+
+
+def ball_sizes(
+    edges: Edges,
+    sources: Array,
+    hops: range,
+    n_jobs: int | None = None,
+    verbose: bool = False,
+) -> Array:
+    """Count each source's ball at each radius, shape (len(hops), len(sources))."""
+    if hops == range(1, 2):
+        return (np.diff(edges[0])[sources] + 1)[None].astype(np.int32)
+    title = f"{hops[-1]}-hop neighborhoods"
+    with progress(title, len(sources), verbose) as advance:
+
+        def count(batch: slice) -> Array:
+            sizes = np.empty((len(hops), len(sources[batch])), np.int32)
+            _count_rings(edges, sources[batch], hops[0], sizes)
+            advance(sizes.shape[1])
+            return sizes
+
+        return np.hstack(map_threads(count, _batches(edges, len(sources)), n_jobs))
+
+
+def neighborhoods(
+    graph: Graph, nodes: Array, p: int, n_jobs: int | None = None
+) -> sparse.csr_array:
+    """Return the mask whose row i is the p-hop in-neighborhood of ``nodes[i]``."""
+    edges = in_edges(graph)
+    distinct, row_of = np.unique(nodes, return_inverse=True)
+    sizes = ball_sizes(edges, distinct, range(p, p + 1), n_jobs)[0][row_of]
+    check_weight_count(sizes.sum(dtype=np.int64), p)
+    indptr = np.r_[0, np.cumsum(sizes)].astype(np.int32)
+    indices = np.empty(indptr[-1], np.int32)
+    map_threads(
+        lambda rows: _fill_balls(edges, nodes[rows], p, indptr[rows.start :], indices),
+        _batches(edges, len(nodes)),
+        n_jobs,
+    )
+    shape = len(nodes), graph.n_nodes
+    mask = sparse.csr_array((np.ones(len(indices), bool), indices, indptr), shape)
+    mask.sort_indices()
+    return mask
+
+
+def check_weight_count(count: float, p: int) -> None:
+    """Refuse a sampling matrix that would exhaust memory."""
+    if count > MAX_WEIGHTS:
+        raise ValueError(
+            f"These {p}-hop sums would hold {count:,.0f} weights, above the limit of "
+            f"{MAX_WEIGHTS:,}. Use fewer hops, fewer measurements, or strategy='insert'."
+        )
+
+
+@kernel
+def nearest_target(edges: Edges, targets: Array) -> tuple[Array, Array]:
+    """Give each node's hops from the nearest of `targets`, and its place among them.
+
+    Ties go to the earliest target; -1 marks nodes out of reach. One search in all.
+    """
+    indptr, indices = edges
+    n = len(indptr) - 1
+    hops, nearest, queue = np.full(n, -1), np.full(n, -1), np.empty(n, np.int64)
+    for place, node in enumerate(targets):
+        hops[node], nearest[node], queue[place] = 0, place, node
+    head, tail = 0, len(targets)
+    while head < tail:
+        node = queue[head]
+        head += 1
+        for neighbor in indices[indptr[node] : indptr[node + 1]]:
+            if hops[neighbor] < 0:
+                hops[neighbor], nearest[neighbor] = hops[node] + 1, nearest[node]
+                queue[tail] = neighbor
+                tail += 1
+    return hops, nearest
+
+
+def is_mesh_like(graph: Graph) -> bool:
+    """Guess whether sparse factorizations on this graph stay sparse.
+
+    They do on meshes and fill in on small-world graphs, whose depth is near log n.
+    """
+    members = graph._components == np.bincount(graph._components).argmax()
+    hops = csgraph.dijkstra(
+        graph._matrix.copy(), False, indices=members.argmax(), unweighted=True
+    )
+    return bool(hops[members].max() > members.sum() ** 0.4 / 3)

@@ -1,0 +1,221 @@
+"""What every recovery shares: finding Φ, lost packets, blocks, threads and scoring."""
+
+import warnings
+from abc import ABCMeta, abstractmethod
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning, UndefinedMetricWarning
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from graphcs._arrays import check_rows, dense, has_text_columns
+from graphcs._labels import quote
+from graphcs._lazy import is_lazy, map_rows
+from graphcs._optional import is_frame
+from graphcs._parallel import progress
+from graphcs._params import check_n_jobs
+from graphcs._typing import Array, MatrixLike
+from graphcs.recovery._batches import Prepare, Solve, solve_rows
+from graphcs.sensing import SensingOperator, _carried_operator
+
+
+class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=ABCMeta):
+    """A regressor from measurements to signals; supply `_fit` and `_prepare`."""
+
+    operator: Any
+    verbose: bool
+
+    # The most signals solved in one step: few, where each is slow.
+    _block_size: ClassVar[int] = 256
+    # Completes "n of N signals ...", for the ConvergenceWarning.
+    _shortfall: ClassVar[str] = "stopped short of the solver's tolerance."
+    _has_prior_mean: ClassVar[bool] = False
+
+    @abstractmethod
+    def _fit(self, Y: Any, signals: Array | None) -> None:
+        """Check the parameters and set what is fitted; ``operator_`` is ready."""
+
+    @abstractmethod
+    def _prepare(self, kept: Array, n_signals: int, precision: float) -> Solve:
+        """Do the work that signals with the same lost packets share."""
+
+    def _needs_signals(self) -> bool:
+        return False
+
+    def fit(self, Y: MatrixLike, y: MatrixLike = None) -> Self:
+        """Take the operator from ``operator=`` or from `Y`, and get ready to recover.
+
+        Parameters
+        ----------
+        Y : array or DataFrame of shape (n_signals, n_measurements)
+            Measurements; one row is enough.
+        y : array or DataFrame of shape (n_signals, n_nodes), optional
+            The signals behind them, for the recoveries that learn from signals.
+
+        Returns
+        -------
+        self
+        """
+        before = dict(vars(self))
+        try:
+            check_n_jobs(getattr(self, "n_jobs", None))
+            self.operator_ = self._choose_operator(Y)
+            self.n_features_in_ = self.operator_.shape[0]
+            vars(self).pop("feature_names_in_", None)
+            measurements = self._check_measurements(Y)
+            if has_text_columns(Y) and not self._has_default_names(Y):
+                self.feature_names_in_ = np.asarray(Y.columns, dtype=object)
+            signals = None
+            if self._needs_signals():
+                signals = self._check_signals(y, measurements.shape[0], "fit")
+            self._fit(measurements, signals)
+        except BaseException:
+            self.__dict__ = before  # a failed fit leaves the last one whole
+            raise
+        return self
+
+    def predict(self, Y: MatrixLike) -> Array:
+        """Recover a signal from each row of measurements.
+
+        Parameters
+        ----------
+        Y : array, DataFrame or Dask array of shape (n_signals, n_measurements)
+            NaN marks a lost packet, and the rest of its row is used. A Dask array is
+            recovered lazily.
+
+        Returns
+        -------
+        X : ndarray of shape (n_signals, n_nodes)
+        """
+        check_is_fitted(self)
+        if is_lazy(Y):
+            return map_rows(self.predict, Y, self.operator_.shape, "measurement")
+        return self._solve(Y, self._prepare, self.operator_.shape[1])
+
+    def score(
+        self, Y: MatrixLike, y: MatrixLike = None, sample_weight: MatrixLike = None
+    ) -> float:
+        """Return the variance-weighted R² of the recovered signals against `y`.
+
+        Gaps (NaN) in `y` are left out. It takes at least two signals.
+        """
+        recovered = np.asarray(self.predict(Y), np.float64)
+        signals = self._check_signals(y, len(recovered), "score")
+        if len(signals) < 2:
+            message = "R² is undefined for one signal. Use graphcs.metrics.snr_scorer."
+            warnings.warn(message, UndefinedMetricWarning, stacklevel=2)
+            return np.nan
+        known = ~np.isnan(signals)
+        weight = known * np.reshape(
+            1.0 if sample_weight is None else sample_weight, (-1, 1)
+        )
+        total = weight.sum(axis=0)
+        mean = np.nansum(weight * signals, axis=0) / np.where(total > 0, total, 1)
+        spread = np.nansum(weight * (signals - mean) ** 2, axis=0)
+        error = (weight * np.where(known, signals - recovered, 0) ** 2).sum(axis=0)
+        if not spread.any():
+            return float(not error.any())
+        return float(1 - error[spread > 0].sum() / spread.sum())
+
+    def _choose_operator(self, Y: MatrixLike) -> SensingOperator:
+        carried, given = _carried_operator(Y), self.operator
+        if given is None and carried is None:
+            raise ValueError(
+                f"{type(self).__name__} does not know the sampling matrix. Either fit "
+                "it on the Measurements that a sampler's transform returns (a step in "
+                "between may have made them a plain array), or pass "
+                "operator=sampler.operator_, or any matrix."
+            )
+        if isinstance(given, SensingOperator):
+            return given
+        if carried is None:
+            return SensingOperator(given)
+        if (
+            given is None
+            or (given := SensingOperator(given))._digest == carried._digest
+        ):
+            return carried  # the same Φ, and it knows its graph
+        return given
+
+    def _has_default_names(self, frame: Any) -> bool:
+        return set(frame.columns) == set(self.operator_._feature_names())
+
+    def _check_measurements(self, Y: MatrixLike) -> Any:
+        carried, ours = _carried_operator(Y), self.operator_
+        if carried is not None and carried._digest != ours._digest:
+            raise ValueError(
+                f"These measurements were taken with a different operator, {carried}, "
+                f"than this recovery's {ours}. Fit it on measurements from the same "
+                "fitted sampler; an integer random_state makes refits agree."
+            )
+        if is_frame(Y) and Y.shape[1] == ours.shape[0]:
+            names = list(getattr(self, "feature_names_in_", []))
+            if self._has_default_names(Y):
+                Y = Y[ours._feature_names()]
+            elif set(names) == set(Y.columns):
+                Y = Y[names]
+            elif names:
+                raise ValueError(
+                    f"Y has columns {quote(list(Y.columns), 3)}, but fit saw "
+                    f"{quote(names, 3)}. Rename them, or pass Y.to_numpy()."
+                )
+        owner = type(self).__name__
+        return check_rows(Y, ours.shape[0], owner, name="Y", unit="measurement")
+
+    def _check_signals(self, y: MatrixLike, n_signals: int, method: str) -> Array:
+        owner = type(self).__name__
+        if y is None:
+            other = ", or use scoring=graphcs.metrics.snr_scorer" * (method == "score")
+            raise ValueError(
+                f"{owner}.{method} requires y to be passed, but the target y is None. "
+                "Pass the true signals as y, as in fit(X, X) or score(X, X) on a "
+                f"pipeline or search{other}."
+            )
+        operator = self.operator_
+        signals = check_rows(
+            y, operator.shape[1], owner, name="y", labels=operator.labels
+        )
+        if signals.shape[0] != n_signals:
+            raise ValueError(
+                f"y holds {signals.shape[0]} signals, but Y holds the measurements of "
+                f"{n_signals}. Give one row of each for every signal."
+            )
+        return dense(signals).astype(np.float64, copy=False)
+
+    def _solve(
+        self, Y: MatrixLike, prepare: Prepare, width: int, is_complex: bool = False
+    ) -> Array:
+        """Solve every row of `Y` into an output `width` wide, and warn once."""
+        Y = self._check_measurements(Y)
+        dtype = np.promote_types(Y.dtype, np.complex64) if is_complex else Y.dtype
+        out = np.empty((Y.shape[0], width), dtype)
+        with progress("Recovering", len(out), self.verbose) as advance:
+            n_short, n_empty = solve_rows(
+                Y,
+                out,
+                prepare,
+                block_size=self._block_size,
+                solve_empty=self._has_prior_mean,
+                n_jobs=getattr(self, "n_jobs", None),
+                advance=advance,
+            )
+        if n_empty:
+            warnings.warn(
+                f"{n_empty} of {len(out)} signals lost every measurement, so they come "
+                "back as NaN. WienerRecovery would give the mean signal instead.",
+                stacklevel=3,
+            )
+        if n_short:
+            message = f"{n_short} of {len(out)} signals {self._shortfall}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        return out
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.input_tags.sparse = True
+        tags.target_tags.required = self._needs_signals()
+        tags.target_tags.single_output = False
+        return tags

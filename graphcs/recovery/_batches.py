@@ -1,0 +1,86 @@
+"""Running a solver over many signals: by loss pattern, in blocks, on threads."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from operator import call
+from typing import Any
+
+import numpy as np
+
+from graphcs._arrays import dense
+from graphcs._parallel import Advance, map_threads, slices
+from graphcs._typing import Array
+
+# Takes a float64 block of kept measurements, one signal a row, and writes the answers
+# to its second argument. Returns how many signals fell short of its tolerance.
+Solve = Callable[[Array, Array], int]
+# Makes a `Solve` from the mask of kept measurements, the number of signals that it
+# will serve, and the relative residual that counts as zero for their precision.
+Prepare = Callable[[Array, int, float], Solve]
+
+# Values in one temporary array, which bounds memory whatever the number of signals.
+_BUFFER = 2**21
+
+
+def _group_by_loss(values: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield each mask of kept measurements, with the rows that have it."""
+    kept = ~np.isnan(values)
+    if kept.all():
+        yield kept[0], np.arange(len(kept))
+        return
+    groups: dict[bytes, list[int]] = {}
+    for row, pattern in enumerate(np.packbits(kept, axis=1)):
+        groups.setdefault(pattern.tobytes(), []).append(row)
+    for rows in groups.values():
+        yield kept[rows[0]], np.array(rows)
+
+
+def solve_rows(
+    Y: Any,
+    out: Array,
+    prepare: Prepare,
+    *,
+    block_size: int,
+    solve_empty: bool,
+    n_jobs: int | None,
+    advance: Advance,
+) -> tuple[int, int]:
+    """Fill `out`; count the rows that fell short, and those left NaN as empty."""
+    precision = 1e-6 if Y.dtype == np.float32 else 1e-10
+    block_size = min(block_size, max(1, _BUFFER // out.shape[1]))
+    wide = np.promote_types(out.dtype, np.float64)
+
+    def run(solve: Solve | None, kept: Array, rows: Array) -> int:
+        solve = solve or prepare(kept, len(rows), precision)
+        block = np.ascontiguousarray(dense(Y[rows])[:, kept], np.float64)
+        if out.dtype == wide and rows[-1] - rows[0] < len(rows):
+            short = solve(block, out[rows[0] : rows[-1] + 1])
+        else:
+            result = np.empty((len(rows), out.shape[1]), wide)
+            short = solve(block, result)
+            out[rows] = result
+        advance(len(rows))
+        return short
+
+    lossless: Solve | None = None
+    n_short = n_empty = 0
+    for chunk in slices(len(out), _BUFFER // Y.shape[1]):
+        rare = []  # patterns of one block, each prepared on the thread that solves it
+        for kept, rows in _group_by_loss(dense(Y[chunk])):
+            rows = rows + chunk.start
+            if not (kept.any() or solve_empty):
+                out[rows] = np.nan
+                n_empty += len(rows)
+                advance(len(rows))
+            elif len(rows) <= block_size and not (kept.all() and lossless):
+                rare.append(partial(run, None, kept, rows))
+            else:
+                if kept.all():
+                    solve = lossless = lossless or prepare(kept, len(out), precision)
+                else:
+                    solve = prepare(kept, len(rows), precision)
+                blocks = slices(len(rows), block_size)
+                tasks = [partial(run, solve, kept, rows[block]) for block in blocks]
+                n_short += sum(map_threads(call, tasks, n_jobs))
+        n_short += sum(map_threads(call, rare, n_jobs))
+    return n_short, n_empty

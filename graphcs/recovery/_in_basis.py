@@ -1,0 +1,127 @@
+"""Recoveries that solve for a signal's coefficients in a basis."""
+
+from abc import abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import norm as sparse_norm
+from sklearn.utils.validation import check_is_fitted
+
+from graphcs._typing import Array, MatrixLike
+from graphcs.graph._basis import MAX_FULL_BASIS
+from graphcs.graph._dictionary import is_pca, real_atoms, resolve_basis
+from graphcs.recovery._base import BaseRecovery
+from graphcs.recovery._batches import Solve
+from graphcs.recovery.solvers._linalg import combine_rows, row_norms
+
+
+class BasisRecovery(BaseRecovery):
+    """Builds Ψ = ΦU; a subclass supplies `_check_parameters` and `_solver`."""
+
+    basis: MatrixLike
+    n_components: int | None
+
+    _sparse_coefficients: ClassVar[bool] = True
+
+    @abstractmethod
+    def _check_parameters(self) -> None:
+        """Refuse bad parameters before the basis is computed."""
+
+    @abstractmethod
+    def _solver(self, atoms: Array, n_signals: int, precision: float) -> Solve:
+        """Return a solver of ``coefficients @ atoms = y``, where `atoms` is Ψᵀ."""
+
+    def _needs_signals(self) -> bool:
+        return is_pca(self.basis)
+
+    def _fit(self, Y: Any, signals: Array | None) -> None:
+        self._check_parameters()
+        operator = self.operator_
+        basis, self._support = resolve_basis(
+            self.basis,
+            self.n_components,
+            getattr(self, "support", None),
+            graph=operator.graph,
+            n_nodes=operator.shape[1],
+            labels=operator.labels,
+            signals=signals,
+        )
+        # Column order, so that a signal is a sum of a few contiguous vectors.
+        self.basis_ = basis if sparse.issparse(basis) else np.asfortranarray(basis)
+        used = self.basis_ if self._support is None else self.basis_[:, self._support]
+        real, self._mix = real_atoms(used)
+        self._real = None  # unless it differs, so that a pickle holds one copy
+        if real is not self.basis_:
+            self._real = real if sparse.issparse(real) else np.asfortranarray(real)
+        vectors = self._vectors()
+        if vectors.shape[0] * operator.shape[0] > MAX_FULL_BASIS**2:
+            raise ValueError(
+                f"{vectors.shape[0]:,} basis vectors and {operator.shape[0]:,} "
+                f"measurements exceed the limit of {MAX_FULL_BASIS**2:,} entries in ΦU. "
+                "Lower n_components, or use SmoothRecovery."
+            )
+        self._atoms = operator._apply(vectors)
+        is_sparse = sparse.issparse(vectors)
+        lengths = sparse_norm(vectors, axis=1) if is_sparse else row_norms(vectors)
+        self._noise_floor = (
+            1e-11 * np.abs(operator.matrix.data).max(initial=0) * lengths
+        )
+
+    def _vectors(self) -> Any:
+        """Return the real basis vectors in use, one a row."""
+        return (self.basis_ if self._real is None else self._real).T
+
+    def _kept_atoms(self, kept: Array) -> Array:
+        atoms = self._atoms if kept.all() else self._atoms.compress(kept, axis=1)
+        # A vector that Φ does not see leaves rounding error, which must not be scaled
+        # up into an atom.
+        unseen = row_norms(atoms) <= self._noise_floor
+        return atoms * ~unseen[:, None] if unseen.any() else atoms
+
+    def _prepare(self, kept: Array, n_signals: int, precision: float) -> Solve:
+        solve = self._solver(self._kept_atoms(kept), n_signals, precision)
+        vectors = self._vectors()
+
+        def signals(Y: Array, out: Array) -> int:
+            weights = np.empty((len(Y), vectors.shape[0]))
+            short = solve(Y, weights)
+            if self._sparse_coefficients and not sparse.issparse(vectors):
+                combine_rows(weights, vectors, out)
+            else:
+                out[:] = weights @ vectors
+            return short
+
+        return signals
+
+    def _prepare_coefficients(
+        self, kept: Array, n_signals: int, precision: float
+    ) -> Solve:
+        solve = self._solver(self._kept_atoms(kept), n_signals, precision)
+        support = slice(None) if self._support is None else self._support
+
+        def coefficients(Y: Array, out: Array) -> int:
+            weights = np.empty((len(Y), len(self._atoms)))
+            short = solve(Y, weights)
+            out[:] = 0
+            out[:, support] = weights if self._mix is None else weights @ self._mix.T
+            return short
+
+        return coefficients
+
+    def coefficients(self, Y: MatrixLike) -> Array:
+        """Recover each signal's coefficients in ``basis_``.
+
+        Parameters
+        ----------
+        Y : array or DataFrame of shape (n_signals, n_measurements)
+
+        Returns
+        -------
+        coefficients : ndarray of shape (n_signals, n_vectors)
+            Complex if the basis is. ``predict(Y)`` is the real part of
+            ``coefficients @ basis_.T``.
+        """
+        check_is_fitted(self)
+        width, is_complex = self.basis_.shape[1], self._mix is not None
+        return self._solve(Y, self._prepare_coefficients, width, is_complex)

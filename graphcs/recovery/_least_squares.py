@@ -1,0 +1,93 @@
+"""Recovery on a known support."""
+
+from typing import Any
+
+import numpy as np
+
+from graphcs._params import check_amount
+from graphcs._typing import Array, MatrixLike
+from graphcs.recovery._batches import Solve
+from graphcs.recovery._in_basis import BasisRecovery
+
+
+class LeastSquaresRecovery(BasisRecovery):
+    """Recover signals of known support by least squares.
+
+    Minimizes ‖ΦUc − y‖² + `alpha` ‖c‖² over the coefficients on the support. Without
+    noise, as many measurements as coefficients are enough. Where the measurements
+    leave the coefficients open, it returns those of least norm, and warns if a
+    support or `n_components` was given.
+
+    Parameters
+    ----------
+    support : indices or mask, optional
+        The basis vectors that the signals are made of. By default all of them; for
+        bandlimited signals give `n_components` instead.
+    alpha : float, default=0
+        The ridge penalty: noise variance over coefficient variance.
+    basis, n_components, operator, verbose
+        As in `OMPRecovery`.
+
+    Attributes
+    ----------
+    operator_ : SensingOperator
+    basis_ : array of shape (n_nodes, n_vectors)
+        A named basis is computed only up to the highest index in `support`.
+
+    Examples
+    --------
+    >>> from graphcs import LeastSquaresRecovery
+    >>> recovery = LeastSquaresRecovery([0], basis="dct", operator=[[1.0, 1.0, 0.0]])
+    >>> recovery.fit([[6.0]]).predict([[6.0]])
+    array([[3., 3., 3.]])
+    """
+
+    _sparse_coefficients = False
+    _shortfall = (
+        "are not determined by their measurements on this support, and get the "
+        "solution of least norm. Use more measurements, a smaller support, or alpha > 0."
+    )
+
+    def __init__(
+        self,
+        support: Any = None,
+        *,
+        alpha: float = 0.0,
+        basis: MatrixLike = "normalized",
+        n_components: int | None = None,
+        operator: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.support = support
+        self.alpha = alpha
+        self.basis = basis
+        self.n_components = n_components
+        self.operator = operator
+        self.verbose = verbose
+
+    def _check_parameters(self) -> None:
+        check_amount("alpha", self.alpha)
+
+    def _fit(self, Y: Any, signals: Array | None) -> None:
+        super()._fit(Y, signals)
+        self._lossless = self._invert(self._kept_atoms(np.ones(Y.shape[1], bool)))
+
+    def _invert(self, atoms: Array) -> tuple[Array, bool]:
+        """Return the matrix from measurements to coefficients, and if it is a guess."""
+        left, singular, right = np.linalg.svd(atoms.T, full_matrices=False)
+        rank = np.count_nonzero(singular > max(atoms.shape) * 2e-16 * singular[0])
+        singular = singular[:rank]
+        gain = 1 / (singular + self.alpha / singular)
+        claimed = self.support is not None or self.n_components is not None
+        is_guess = claimed and not self.alpha and rank < len(atoms)
+        return (left[:, :rank] * gain) @ right[:rank], bool(is_guess)
+
+    def _solver(self, atoms: Array, n_signals: int, precision: float) -> Solve:
+        is_whole = atoms.shape == self._atoms.shape
+        inverse, is_guess = self._lossless if is_whole else self._invert(atoms)
+
+        def solve(Y: Array, out: Array) -> int:
+            np.matmul(Y, inverse, out=out)
+            return is_guess * len(Y)
+
+        return solve

@@ -1,0 +1,1 @@
+"""Array-only solvers behind the recoveries. Nothing here is public."""

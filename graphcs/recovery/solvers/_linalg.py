@@ -1,0 +1,134 @@
+"""Small dense steps that the sparse solvers share.
+
+Throughout, `atoms` is Ψᵀ: K rows of m entries. The chosen atoms are factored as
+``L @ Q`` with orthonormal rows in Q, so L is the Cholesky factor of their Gram matrix.
+"""
+
+import numpy as np
+
+from graphcs._jit import simd_kernel
+from graphcs._typing import Array
+
+_MAX_GRAM_BYTES = 2**28
+
+
+def gram_if_it_pays(atoms: Array, n_signals: int) -> Array:
+    """Return the Gram matrix, or an empty array if it is too large or too little used.
+
+    Its K rows come at the speed of a matrix product. Without it, each signal takes
+    some dozens of matrix-vector products that run about ten times slower.
+    """
+    size = len(atoms)
+    if 200 * n_signals < size or size**2 * atoms.itemsize > _MAX_GRAM_BYTES:
+        return np.empty((0, 0), atoms.dtype)
+    return atoms @ atoms.T
+
+
+def row_norms(rows: Array) -> Array:
+    """Return the length of each row, without a temporary."""
+    return np.sqrt(np.einsum("ij,ij->i", rows, rows))
+
+
+def unit_rows(Y: Array) -> tuple[Array, Array]:
+    """Scale each nonzero row to length 1, safe from overflow; return the lengths too."""
+    peaks = np.abs(Y).max(axis=1)
+    Y = Y / np.where(peaks > 0, peaks, 1)[:, None]
+    lengths = np.maximum(row_norms(Y), 1)
+    return Y / lengths[:, None], peaks * lengths
+
+
+@simd_kernel
+def dot(a: Array, b: Array) -> float:
+    """Return the inner product, in the arrays' own precision."""
+    total = a.dtype.type(0)
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@simd_kernel
+def add_scaled(out: Array, weight: float, row: Array) -> None:
+    """Add ``weight * row`` to `out`."""
+    weight = out.dtype.type(weight)
+    for j in range(len(out)):
+        out[j] += weight * row[j]
+
+
+@simd_kernel
+def add_rows(out: Array, weights: Array, rows: Array, which: Array) -> None:
+    """Add ``weights @ rows[which]`` to `out`, four rows a pass to save on stores."""
+    cast, count = out.dtype.type, len(which)
+    for i in range(0, count - 3, 4):
+        a, b, c, d = (
+            rows[which[i]],
+            rows[which[i + 1]],
+            rows[which[i + 2]],
+            rows[which[i + 3]],
+        )
+        s, t, u, v = (
+            cast(weights[i]),
+            cast(weights[i + 1]),
+            cast(weights[i + 2]),
+            cast(weights[i + 3]),
+        )
+        for j in range(len(out)):
+            out[j] += s * a[j] + t * b[j] + u * c[j] + v * d[j]
+    for i in range(count - count % 4, count):
+        add_scaled(out, weights[i], rows[which[i]])
+
+
+@simd_kernel
+def correlate(atoms: Array, vector: Array, out: Array) -> None:
+    """Set `out` to ``atoms @ vector``, on the calling thread alone."""
+    for j in range(len(atoms)):
+        out[j] = dot(atoms[j], vector)
+
+
+@simd_kernel
+def combine_rows(weights: Array, rows: Array, out: Array) -> None:
+    """Set `out` to ``weights @ rows``, in time linear in the nonzero weights."""
+    which, values = np.empty(len(rows), np.int64), np.empty(len(rows))
+    for i in range(len(weights)):
+        count = 0
+        for j in range(len(rows)):
+            if weights[i, j] != 0:
+                which[count], values[count] = j, weights[i, j]
+                count += 1
+        out[i] = 0
+        add_rows(out[i], values, rows, which[:count])
+
+
+@simd_kernel
+def append_atom(atom: Array, Q: Array, L: Array, k: int) -> bool:
+    """Make `atom` row k of the factors, unless the first k rows span it. O(km).
+
+    Gram-Schmidt, with a second pass where the first cancels most of the atom.
+    """
+    q, length = Q[k], np.sqrt(dot(atom, atom))
+    for j in range(len(atom)):
+        q[j] = atom[j]
+    L[k, :k] = 0
+    for _ in range(2):
+        for i in range(k):
+            overlap = dot(Q[i], q)
+            L[k, i] += overlap
+            add_scaled(q, -overlap, Q[i])
+        L[k, k] = np.sqrt(dot(q, q))
+        if L[k, k] > 0.1 * length:
+            break
+    if L[k, k] <= 1e-10 * length:
+        return False
+    scale = 1 / L[k, k]
+    for j in range(len(q)):
+        q[j] *= scale
+    return True
+
+
+@simd_kernel
+def back_substitute(L: Array, z: Array, k: int, x: Array) -> None:
+    """Solve ``L[:k, :k].T @ x = z`` into `x`. O(k²)."""
+    for i in range(k):
+        x[i] = z[i]
+    for i in range(k - 1, -1, -1):
+        x[i] /= L[i, i]
+        add_scaled(x[:i], -x[i], L[i])

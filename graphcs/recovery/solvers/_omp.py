@@ -1,0 +1,146 @@
+"""Orthogonal matching pursuit for a batch of signals.
+
+Correlations with the residual are tracked in float32, with a bound on their error.
+They only draw up a shortlist: the pick and the fit are made in float64.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from graphcs._jit import simd_kernel
+from graphcs._typing import Array
+from graphcs.recovery.solvers._linalg import (
+    add_rows,
+    add_scaled,
+    append_atom,
+    back_substitute,
+    correlate,
+    dot,
+    gram_if_it_pays,
+    row_norms,
+    unit_rows,
+)
+
+# A generous bound on the error of a float32 inner product of unit vectors.
+_ROUNDING = 2e-6
+_RUN = 256
+
+
+def omp_solver(
+    atoms: Array, n_signals: int, max_atoms: int, tol: float
+) -> Callable[[Array, Array], Array]:
+    """Return a function that writes coefficients and gives the relative residuals."""
+    norms = row_norms(atoms)
+    scale = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
+    rough = np.multiply(atoms, scale[:, None], out=np.empty(atoms.shape, np.float32))
+    gram = gram_if_it_pays(rough, n_signals)
+    max_atoms = min(max_atoms, *atoms.shape)
+
+    def solve(Y: Array, out: Array) -> Array:
+        Y, units = unit_rows(Y)
+        correlations = Y.astype(np.float32) @ rough.T
+        return _pursue(
+            atoms, scale, rough, gram, Y, correlations, units, max_atoms, tol, out
+        )
+
+    return solve
+
+
+@simd_kernel
+def _run_peaks(c: Array, peaks: Array) -> float:
+    """Store the largest magnitude in each run of `c`; return the largest of all.
+
+    Without their sign bit floats order like integers, whose maximum vectorizes.
+    """
+    bits, peak_bits, top = c.view(np.int32), peaks.view(np.int32), 0.0
+    for run in range(len(peaks)):
+        part, peak = bits[run * _RUN : (run + 1) * _RUN], np.int32(0)
+        for j in range(len(part)):
+            peak = max(peak, np.int32(part[j] & 0x7FFFFFFF))
+        peak_bits[run] = peak
+        top = max(top, peaks[run])
+    return top
+
+
+@simd_kernel
+def _best_atom(
+    atoms: Array, scale: Array, r: Array, c: Array, peaks: Array, bar: float
+) -> tuple[int, float]:
+    """Among atoms whose rough correlation reaches `bar`, find the truly best."""
+    best, best_value = 0, 0.0
+    for run in range(len(peaks)):
+        if peaks[run] >= bar:
+            for j in range(run * _RUN, min((run + 1) * _RUN, len(c))):
+                if abs(c[j]) >= bar:
+                    value = abs(dot(atoms[j], r)) * scale[j]
+                    if value > best_value:
+                        best, best_value = j, value
+    return best, best_value
+
+
+@simd_kernel
+def _pursue(
+    atoms: Array,
+    scale: Array,
+    rough: Array,
+    gram: Array,
+    Y: Array,
+    correlations: Array,
+    units: Array,
+    max_atoms: int,
+    tol: float,
+    out: Array,
+) -> Array:
+    """Run OMP on rows of length 1, overwriting them with their residuals.
+
+    Invariant: `c` is ``rough @ r`` to within `slack`, and row i of B is ``rough @ Q[i]``
+    to within ``error[i]``. Step k costs O(kK) with the Gram matrix, O(mK) without.
+    """
+    K, m = atoms.shape
+    Q, L = np.empty((max_atoms, m)), np.empty((max_atoms, max_atoms))
+    B = np.empty((max_atoms if len(gram) else 0, K), np.float32)
+    z, x, error = np.empty(max_atoms), np.empty(max_atoms), np.empty(max_atoms)
+    chosen, earlier = np.empty(max_atoms, np.int64), np.arange(max_atoms)
+    peaks, residuals = np.empty(-(-K // _RUN), np.float32), np.empty(len(Y))
+    for signal in range(len(Y)):
+        r, c = Y[signal], correlations[signal]
+        k, slack, residual = np.int64(0), _ROUNDING, np.sqrt(dot(r, r))
+        while residual > tol and k < max_atoms:
+            top = _run_peaks(c, peaks)
+            if top < 20 * slack:
+                correlate(rough, r.astype(np.float32), c)
+                top, slack = _run_peaks(c, peaks), _ROUNDING * residual
+            j, value = _best_atom(atoms, scale, r, c, peaks, top - 2 * slack)
+            if value <= 1e-12 * residual or not append_atom(atoms[j], Q, L, k):
+                break
+            chosen[k], z[k] = j, dot(Q[k], r)
+            add_scaled(r, -z[k], Q[k])
+            residual = np.sqrt(dot(r, r))
+            if not len(gram):
+                slack = 1.0  # forces a new product
+            elif residual > tol and k + 1 < max_atoms:
+                own = 1 / (scale[j] * L[k, k])
+                variance = (own * _ROUNDING) ** 2
+                for i in range(k):
+                    x[i] = -L[k, i] / L[k, k]
+                    variance += (x[i] * error[i]) ** 2
+                error[k] = np.sqrt(variance)
+                if error[k] < 1e-3:
+                    B[k] = 0
+                    add_scaled(B[k], own, gram[j])
+                    add_rows(B[k], x, B, earlier[:k])
+                else:
+                    correlate(rough, Q[k].astype(np.float32), B[k])
+                    error[k] = _ROUNDING
+                add_scaled(c, -z[k], B[k])
+                slack = np.hypot(slack, z[k] * error[k])
+            k += 1
+        back_substitute(L, z, k, x)
+        out[signal] = 0
+        for i in range(k):
+            # Atoms picked by mistake end with a coefficient of rounding size.
+            if abs(x[i]) > 1e-13 * scale[chosen[i]]:
+                out[signal, chosen[i]] = x[i] * units[signal]
+        residuals[signal] = residual
+    return residuals

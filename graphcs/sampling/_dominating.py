@@ -1,0 +1,299 @@
+"""Dominating sets: aggregators whose p-hop neighborhoods cover the graph."""
+
+import heapq
+import itertools
+import math
+from collections.abc import Iterator
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from graphcs._jit import kernel
+from graphcs._labels import name_nodes, select_nodes
+from graphcs._parallel import STOP, run_watched
+from graphcs._params import check_choice, check_count, is_auto
+from graphcs._typing import Array
+from graphcs.graph._graph import Graph
+from graphcs.graph._hops import (
+    Edges,
+    ball,
+    ball_sizes,
+    in_edges,
+    nearest_target,
+    new_scratch,
+)
+
+RULES = ("degree", "coverage", "fast")
+# Edge visits that the exact rules may spend on measuring every neighborhood.
+MAX_WORK = 10_000_000_000
+
+
+@kernel
+def _take_in_order(
+    edges: Edges, p: int, order: Array, picks: Array, g: Array, limit: int, pulse: Array
+) -> Array:
+    """Take ``picks[i]`` wherever ``order[i]`` is not yet covered, or is -1.
+
+    `g` counts the chosen balls that hold each node. Stops once more than `limit` are
+    taken, and searches only from those.
+    """
+    scratch = new_scratch(edges)
+    taken, count = np.empty(len(order), np.int64), 0
+    for i, node in enumerate(order):
+        if count > limit or pulse[STOP]:
+            break
+        if node < 0 or g[node] == 0:
+            for member in ball(edges, picks[i], p, scratch):
+                g[member] += 1
+            taken[count] = picks[i]
+            count += 1
+    return taken[:count]
+
+
+@kernel
+def _take_by_coverage(
+    edges: Edges, p: int, sizes: Array, g: Array, limit: int, pulse: Array
+) -> Array:
+    """Keep taking the node that covers most uncovered nodes, lowest index first.
+
+    Gains only fall, so a heap of old gains bounds the true ones, and only its top
+    needs a new search. Nodes of size 0 are not eligible.
+    """
+    n, scratch = len(g), new_scratch(edges)
+    uncovered = np.count_nonzero(g == 0)
+    heap = [node - n * np.int64(sizes[node]) for node in range(n) if sizes[node]]
+    heapq.heapify(heap)
+    taken, count = np.empty(n, np.int64), 0
+    while uncovered and count <= limit and not pulse[STOP]:
+        key = heapq.heappop(heap)
+        node = key % n
+        members = ball(edges, node, p, scratch)
+        gain = 0
+        for member in members:
+            gain += g[member] == 0
+        if node - n * gain == key:
+            for member in members:
+                g[member] += 1
+            uncovered -= gain
+            taken[count] = node
+            count += 1
+        elif gain:
+            heapq.heappush(heap, node - n * gain)
+    return taken[:count]
+
+
+class Cover(NamedTuple):
+    """A dominating set, with what growing it needs."""
+
+    nodes: Array  # in the order chosen
+    n_hops: int
+    multiplicity: Array  # how many of their neighborhoods hold each node
+    sizes: Array  # what each candidate was ranked by; 0 for other nodes
+
+
+class CoverSearch:
+    """Finds the dominating sets of one graph under one rule and its constraints.
+
+    `candidates` and `required` are as the user gave them; their indices and masks
+    follow `column`, the user's position for each node. A required node is a candidate.
+    """
+
+    def __init__(
+        self,
+        graph: Graph,
+        rule: str = "degree",
+        candidates: Any = None,
+        required: Any = None,
+        column: Array | None = None,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.graph, self.edges = graph, in_edges(graph)
+        self.rule = check_choice("dominating_set", rule, RULES)
+        self.n_jobs, self.verbose = n_jobs, verbose
+        select = partial(select_nodes, graph.n_nodes, graph.labels, column)
+        self.required = np.flatnonzero(
+            [] if required is None else select(required, "required")
+        )
+        self.eligible = np.ones(graph.n_nodes, bool)
+        if candidates is not None:
+            self.eligible = select(candidates, "candidates")
+            self.eligible[self.required] = True
+        self.pool = np.flatnonzero(self.eligible)
+        self.hops, nearest = nearest_target(self.edges, self.pool)
+        if (self.hops < 0).any():
+            raise ValueError(
+                "The candidates cannot cover the graph with any n_hops: no path leads "
+                f"to one from {self._name(self.hops < 0)}. Add candidates among those."
+            )
+        self.nearest = self.pool[nearest]
+        self.least_hops = max(1, int(self.hops.max()))
+
+    def find(self, n_measurements: int | None, n_hops: int | str) -> Cover:
+        """Return the cover that a sampler with these parameters starts from."""
+        if is_auto(n_hops):
+            m = n_measurements
+            return self.at(self.least_hops) if m is None else self._fewest_hops(m)
+        cover = self.at(check_count("n_hops", n_hops, also="'auto'"))
+        if n_measurements is not None and len(cover.nodes) > n_measurements:
+            raise ValueError(
+                f"With n_hops={n_hops}, covering the graph takes {len(cover.nodes)} "
+                f"aggregators, more than n_measurements={n_measurements}. Use "
+                f"n_measurements={len(cover.nodes)} or more, or "
+                f"n_hops={self._fewest_hops(n_measurements).n_hops} (which 'auto' "
+                "picks). For a search, see graphcs.model_selection.feasible_grid."
+            )
+        return cover
+
+    def at(self, p: int) -> Cover:
+        """Return the p-hop dominating set."""
+        if p < self.least_hops:
+            raise ValueError(
+                f"With n_hops={p}, the candidates leave out {self._name(self.hops > p)}. "
+                f"Add candidates near them, or use n_hops={self.least_hops} or more."
+            )
+        p, asked = min(p, self.graph.n_nodes), p  # no path is longer
+        sizes = self._degrees
+        if self.rule != "fast":
+            self._check_work(p)
+            sizes = next(self._sizes(range(p, p + 1)))
+        cover = self._cover(self.rule, p, sizes, self.graph.n_nodes)
+        return cover._replace(n_hops=asked)
+
+    def _name(self, mask: Array) -> str:
+        return "nodes " + name_nodes(np.flatnonzero(mask), self.graph.labels)
+
+    @cached_property
+    def _degrees(self) -> Array:
+        return next(self._sizes(range(1, 2)))
+
+    def _sizes(self, hops: range) -> Iterator[Array]:
+        for row in ball_sizes(self.edges, self.pool, hops, self.n_jobs, self.verbose):
+            sizes = np.zeros(self.graph.n_nodes, np.int32)
+            sizes[self.pool] = row
+            yield sizes
+
+    def _ranking(self, sizes: Array) -> Array:
+        """Order the candidates by falling size, ties to the lowest index."""
+        deficit = sizes.max() - sizes[self.pool]
+        # NumPy sorts small integers by radix, in linear time.
+        deficit = deficit.astype(np.min_scalar_type(deficit.max()))
+        return self.pool[np.argsort(deficit, kind="stable")]
+
+    @cached_property
+    def _degree_ranking(self) -> Array:
+        return self._ranking(self._degrees)
+
+    def _cover(self, rule: str, p: int, sizes: Array, limit: int) -> Cover:
+        """Apply a rule, giving up once it has taken more than `limit` nodes."""
+        order, picks = [np.full(len(self.required), -1)], [self.required]
+        if rule != "coverage":
+            order.append(
+                self._degree_ranking if rule == "fast" else self._ranking(sizes)
+            )
+            picks.append(order[-1])
+        if rule == "fast":  # nodes that may not aggregate call on the nearest that may
+            order.append(np.flatnonzero(~self.eligible))
+            picks.append(self.nearest[order[-1]])
+        g = np.zeros(self.graph.n_nodes, np.int32)
+
+        def work(pulse: Array) -> Array:
+            visits = np.concatenate(order), np.concatenate(picks)
+            nodes = _take_in_order(self.edges, p, *visits, g, limit, pulse)
+            if (spare := limit - len(nodes)) < 0 or g.all():
+                return nodes
+            return np.r_[
+                nodes, _take_by_coverage(self.edges, p, sizes, g, spare, pulse)
+            ]
+
+        return Cover(run_watched(work), p, g, sizes)
+
+    def _fewest_hops(self, m: int) -> Cover:
+        """Try each p in turn: a greedy set need not shrink as p grows."""
+        if self.rule == "fast":
+            return self._fewest_hops_fast(m)
+        if self._may_be_slow:
+            self._check_minimum(m)
+            # The cheap rule foretells p, so that a refusal comes before the work.
+            for p in itertools.count(self.least_hops):
+                self._check_work(p)
+                cover = self._cover("fast", p, self._degrees, m)
+                if len(cover.nodes) <= m or p >= self.least_hops + 32:
+                    break
+        hops = range(self.least_hops, self.least_hops + 1)
+        totals = [len(self.pool)]
+        while True:
+            self._check_work(hops[0])
+            for p, sizes in zip(hops, self._sizes(hops), strict=True):
+                totals.append(int(sizes.sum(dtype=np.int64)))
+                if m * int(sizes.max()) >= self.graph.n_nodes:
+                    cover = self._cover(self.rule, p, sizes, m)
+                    if len(cover.nodes) <= m:
+                        return cover
+            self._check_minimum(m)
+            # One search measures many radii: go on until the balls about double.
+            growth = math.log(totals[-1] / totals[-2]) + 1e-9
+            width = min(int(0.9 / growth), hops[-1], 2**24 // len(self.pool))
+            hops = range(hops.stop, hops.stop + max(1, width))
+
+    def _fewest_hops_fast(self, m: int) -> Cover:
+        self._check_minimum(m)
+        last = None
+        for p in itertools.count(self.least_hops):
+            cover = self._cover("fast", p, self._degrees, m)
+            if len(cover.nodes) <= m:
+                return cover
+            if last is not None and np.array_equal(last, cover.multiplicity):
+                break  # the neighborhoods have stopped growing
+            last = cover.multiplicity
+        raise ValueError(
+            f"dominating_set='fast' needs more than n_measurements={m} aggregators on "
+            "this directed graph with any n_hops. Use more, or dominating_set='degree'."
+        )
+
+    @cached_property
+    def minimum(self) -> int:
+        """Count the aggregators needed with unlimited hops.
+
+        They are the required nodes, and one in each other strongly connected
+        component that no edge leaves.
+        """
+        edges = self.graph._matrix.copy()
+        count, part = csgraph.connected_components(edges, connection="strong")
+        tails = np.repeat(part, np.diff(edges.indptr))
+        served = np.zeros(count, bool)
+        served[tails[tails != part[edges.indices]]] = True
+        served[part[self.required]] = True
+        return len(self.required) + int(np.count_nonzero(~served))
+
+    def _check_minimum(self, m: int) -> None:
+        if m < self.minimum:
+            need = "each required node, and " if len(self.required) else ""
+            raise ValueError(
+                f"n_measurements={m} cannot cover this graph with any n_hops: {need}"
+                "each part that no edge leaves needs an aggregator. The minimum is "
+                f"n_measurements={self.minimum}."
+            )
+
+    @property
+    def _may_be_slow(self) -> bool:
+        return len(self.pool) * len(self.edges[1]) > MAX_WORK
+
+    def _check_work(self, p: int) -> None:
+        """Estimate the cost of all p-hop searches from a few, and refuse if too high."""
+        if p == 1 or not self._may_be_slow:
+            return
+        indptr, scratch = self.edges[0], new_scratch(self.edges)
+        visits = []
+        for source in np.random.RandomState(0).choice(self.pool, 64):
+            inner = ball(self.edges, source, p - 1, scratch)
+            visits.append((indptr[inner + 1] - indptr[inner]).sum())
+        work = np.mean(visits) * len(self.pool)
+        if work > MAX_WORK:
+            raise ValueError(
+                f"dominating_set={self.rule!r} measures every {p}-hop neighborhood: "
+                f"about {work:.0e} edge visits here, above the limit of {MAX_WORK:.0e}. "
+                "Use dominating_set='fast', or more measurements and fewer hops."
+            )

@@ -3,5 +3,15 @@
 from graphcs.recovery._basis_pursuit import BasisPursuitRecovery
 from graphcs.recovery._least_squares import LeastSquaresRecovery
 from graphcs.recovery._omp import OMPRecovery
+from graphcs.recovery._smooth import SmoothRecovery
+from graphcs.recovery._sparse_bayes import SparseBayesRecovery
+from graphcs.recovery._wiener import WienerRecovery
 
-__all__ = ["BasisPursuitRecovery", "LeastSquaresRecovery", "OMPRecovery"]
+__all__ = [
+    "BasisPursuitRecovery",
+    "LeastSquaresRecovery",
+    "OMPRecovery",
+    "SmoothRecovery",
+    "SparseBayesRecovery",
+    "WienerRecovery",
+]

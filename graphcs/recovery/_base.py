@@ -44,6 +44,9 @@ class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=AB
     def _needs_signals(self) -> bool:
         return False
 
+    def _warn_of_gaps(self, out: Array) -> None:
+        """Explain any NaN that the solver itself wrote; most write none."""
+
     def fit(self, Y: MatrixLike, y: MatrixLike = None) -> Self:
         """Take the operator from ``operator=`` or from `Y`, and get ready to recover.
 
@@ -207,6 +210,8 @@ class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=AB
                 "back as NaN. WienerRecovery would give the mean signal instead.",
                 stacklevel=3,
             )
+        else:
+            self._warn_of_gaps(out)
         if n_short:
             message = f"{n_short} of {len(out)} signals {self._shortfall}"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -17,6 +17,7 @@ from graphcs._params import count_measurements, is_integer
 from graphcs._typing import Array, GraphLike, Labels, MatrixLike
 from graphcs.graph._dictionary import fill_with_means, real_atoms, resolve_basis
 from graphcs.graph._graph import Graph, as_graph, neighbor_graph
+from graphcs.sampling._dominating import CoverSearch
 from graphcs.sensing import _ATTRS_KEY, Measurements, SensingOperator
 
 
@@ -49,6 +50,10 @@ class Problem(NamedTuple):
             real_atoms(vectors if indices is None else vectors[:, indices])[0]
         )
         return atoms[self.column] if by_column else atoms
+
+    def count(self) -> int:
+        """Return m; by default, as many as the paper's sampler takes with one hop."""
+        return self.n_measurements or len(CoverSearch(self.graph).at(1).nodes)
 
 
 class _Transformer(TransformerMixin, BaseEstimator):

@@ -1,0 +1,126 @@
+"""Recovery of the smoothest signal that fits the measurements."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from graphcs._labels import name_nodes
+from graphcs._params import check_amount, check_count, is_auto
+from graphcs._typing import Array
+from graphcs.graph._eigen import factorize, laplacian
+from graphcs.graph._hops import is_mesh_like
+from graphcs.recovery._base import BaseRecovery
+from graphcs.recovery._batches import Solve
+from graphcs.recovery.solvers._linalg import unit_rows
+from graphcs.recovery.solvers._smoothing import smoothing_solver
+
+_RELATIVE_ALPHA = 0.01
+
+
+class SmoothRecovery(BaseRecovery):
+    """Recover real signals that vary slowly over the graph, without training data.
+
+    Minimizes ‖Φx − y‖² + α xᵀLx by conjugate gradients, where L is the combinatorial
+    Laplacian of the symmetrized graph. It needs no eigenvectors, so it suits graphs
+    of any size. A component of the graph that no measurement reaches comes back as
+    NaN, with a warning.
+
+    Parameters
+    ----------
+    alpha : float or "auto", default="auto"
+        The weight of smoothness (α); raise it for noisy measurements. ``"auto"`` is
+        0.01 ‖Φ‖²_F / tr L, which does not depend on the units of the signals, of Φ or
+        of the edge weights.
+    tol : float, default=1e-8
+        The factor by which the residual of the linear system must fall.
+    max_iter : int, default=10000
+    operator, n_jobs, verbose
+        As in `OMPRecovery`. The operator must have a graph.
+
+    Attributes
+    ----------
+    operator_ : SensingOperator
+    alpha_ : float
+
+    Examples
+    --------
+    >>> from graphcs import SensingOperator, SmoothRecovery
+    >>> path = [[0, 1, 0], [1, 0, 1], [0, 1, 0]]
+    >>> ends = SensingOperator([[1, 0, 0], [0, 0, 1]], graph=path)
+    >>> SmoothRecovery(operator=ends).fit([[1, 3]]).predict([[1, 3]]).round(1)
+    array([[1., 2., 3.]])
+    """
+
+    _shortfall = (
+        "did not reach tol in max_iter iterations. Raise max_iter, tol or alpha."
+    )
+
+    def __init__(
+        self,
+        alpha: float | str = "auto",
+        *,
+        tol: float = 1e-8,
+        max_iter: int = 10_000,
+        operator: Any = None,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.alpha = alpha
+        self.tol = tol
+        self.max_iter = max_iter
+        self.operator = operator
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def _fit(self, Y: Any, signals: Array | None) -> None:
+        check_amount("tol", self.tol, 1, zero=False)
+        check_count("max_iter", self.max_iter)
+        matrix, graph = self.operator_.matrix, self.operator_.graph
+        if graph is None:
+            raise ValueError(
+                "SmoothRecovery needs a graph, and the operator has none. Pass "
+                "operator=SensingOperator(matrix, graph=graph)."
+            )
+        self._penalty = laplacian(graph)
+        if is_auto(self.alpha):
+            roughness = self._penalty.trace() or 1.0
+            self.alpha_ = float(_RELATIVE_ALPHA * (matrix.data**2).sum() / roughness)
+        else:
+            self.alpha_ = check_amount("alpha", self.alpha, also="'auto'", zero=False)
+        self._penalty *= self.alpha_
+        self._components = graph._components
+        # Factoring ΦΦᵀ pays unless it is costly to form or likely to fill in.
+        overlaps = (np.bincount(matrix.indices).astype(float) ** 2).sum()
+        self._factorizes = overlaps < 1e9 and (
+            matrix.shape[0] <= 3000 or is_mesh_like(graph)
+        )
+
+    def _prepare(self, kept: Array, n_signals: int, precision: float) -> Solve:
+        matrix = self.operator_.matrix if kept.all() else self.operator_.matrix[kept]
+        factor = factorize if self._factorizes else None
+        smooth = smoothing_solver(
+            matrix, self._penalty, factor, self.tol, self.max_iter
+        )
+        reached = np.zeros(self._components.max() + 1, bool)
+        reached[self._components[matrix.indices]] = True
+        unreached = np.flatnonzero(~reached[self._components])
+
+        def solve(Y: Array, out: Array) -> int:
+            Y, units = unit_rows(Y)
+            X, converged = smooth(Y)
+            np.multiply(X, units[:, None], out=out)
+            out[:, unreached] = np.nan
+            return int(np.count_nonzero(~converged))
+
+        return solve
+
+    def _warn_of_gaps(self, out: Array) -> None:
+        nodes = np.flatnonzero(np.isnan(out.sum(axis=0)))
+        if nodes.size:
+            warnings.warn(
+                "In some signals no measurement reaches the component of nodes "
+                f"{name_nodes(nodes, self.operator_.labels)}, so they come back as NaN. "
+                "Use more measurements, or WienerRecovery, which falls back on the mean.",
+                stacklevel=4,
+            )

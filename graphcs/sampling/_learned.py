@@ -1,0 +1,168 @@
+"""Local sums whose weights are fitted to training signals."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from graphcs._arrays import dense
+from graphcs._parallel import Advance, progress, single_threaded_blas
+from graphcs._params import check_amount, check_count, check_flag
+from graphcs._typing import GraphLike, Seed
+from graphcs.prior import _check_shrinkage, _checksums, _TrainingSet
+from graphcs.sampling._base import Problem
+from graphcs.sampling._local import LocalAggregationSampler, gaussian_weights
+from graphcs.sampling._weights import optimize_weights, unit_rows
+from graphcs.sensing import SensingOperator
+
+_MAX_ENTRIES = 20_000_000
+
+
+class LearnedLocalAggregationSampler(LocalAggregationSampler):
+    """Measure real signals by local sums with weights learned from examples.
+
+    The aggregators and neighborhoods are those of `RandomizedLocalAggregationSampler`.
+    The weights minimize the error of `WienerRecovery` under the prior that it learns,
+    which brings local sums close to dense PCA. Rows have length 1 and are kept well
+    conditioned. Training signals may have gaps (NaN). The limit is m × n ≤ 2 × 10⁷.
+
+    The weights come from an optimizer, so their last digits vary between machines.
+    Deploy a saved ``operator_``, not a seed.
+
+    Parameters
+    ----------
+    graph, n_measurements, n_hops, strategy, dominating_set, candidates, required
+        As in `RandomizedLocalAggregationSampler`.
+    noise : float, default=0
+        The standard deviation of the noise to expect on each measurement.
+    overlap : bool, default=True
+        If False, each node belongs to its nearest aggregator alone, which takes far
+        fewer transmissions. Repeats are then shared out among those smaller cells.
+    shrinkage : float or "auto", default="auto"
+        As in `WienerRecovery`.
+    max_iter : int, default=300
+        The budget of L-BFGS iterations. Any iterate is a valid Φ.
+    random_state : int or RandomState, optional
+        Seeds the starting weights.
+    n_jobs, verbose
+        As in `RandomizedLocalAggregationSampler`.
+
+    Attributes
+    ----------
+    operator_, components_, sampling_nodes_, dominating_set_, n_hops_, multiplicity_
+        As in `RandomizedLocalAggregationSampler`.
+    n_iter_ : int
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from graphcs import LearnedLocalAggregationSampler, WienerRecovery
+    >>> X = np.random.RandomState(0).standard_normal((200, 30)).cumsum(axis=1)
+    >>> path = np.eye(30, k=1) + np.eye(30, k=-1)
+    >>> sampler = LearnedLocalAggregationSampler(path, 6, random_state=0)
+    >>> pipe = make_pipeline(sampler, WienerRecovery()).fit(X[:150], X[:150])
+    >>> pipe.score(X[150:], X[150:]) > 0.9
+    True
+    """
+
+    _needs_signals = True
+
+    def __init__(
+        self,
+        graph: GraphLike = None,
+        n_measurements: int | float | None = None,
+        *,
+        n_hops: int | str = "auto",
+        strategy: str = "insert",
+        dominating_set: str = "degree",
+        candidates: Any = None,
+        required: Any = None,
+        noise: float = 0.0,
+        overlap: bool = True,
+        shrinkage: float | str = "auto",
+        max_iter: int = 300,
+        random_state: Seed = None,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.graph = graph
+        self.n_measurements = n_measurements
+        self.n_hops = n_hops
+        self.strategy = strategy
+        self.dominating_set = dominating_set
+        self.candidates = candidates
+        self.required = required
+        self.noise = noise
+        self.overlap = overlap
+        self.shrinkage = shrinkage
+        self.max_iter = max_iter
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def _build_operator(self, problem: Problem) -> SensingOperator:
+        check_amount("noise", self.noise)
+        check_count("max_iter", self.max_iter)
+        shrinkage = _check_shrinkage(self.shrinkage)
+        n = problem.graph.n_nodes
+        _check_size(problem.n_measurements or 1, n)
+        nodes, mask = self._place(problem, check_flag("overlap", self.overlap))
+        _check_size(len(nodes), n)
+        start = unit_rows(gaussian_weights(mask, self.random_state))
+        signals = dense(problem.signals).astype(np.float64, copy=False)
+
+        with (
+            single_threaded_blas(n < 1000),
+            progress("Learning weights", None, self.verbose) as advance,
+        ):
+            training = _TrainingSet(signals, problem.graph)
+            if shrinkage is None:
+                shrinkage = training.best_shrinkage(start, self.noise)
+            covariance = training.prior().blend(shrinkage)
+            matrix, self.n_iter_ = optimize_weights(
+                start, covariance, self.noise, self.max_iter, advance
+            )
+            overfit = self._measure_overfit(training, start, matrix, shrinkage, advance)
+        operator = SensingOperator(matrix, nodes, problem.graph, self.n_hops_)
+        operator._overfit = _checksums(signals), overfit
+        return operator
+
+    def _measure_overfit(
+        self,
+        training: _TrainingSet,
+        start: sparse.csr_array,
+        matrix: sparse.csr_array,
+        shrinkage: float,
+        advance: Advance,
+    ) -> float:
+        """Return how much the squared error grows on signals the weights did not see.
+
+        A recovery that holds out training signals cannot hold them out of Φ, so its
+        error bars would be too narrow by this factor.
+        """
+        seen = unseen = 0.0
+        for held, prior in itertools.islice(training.folds(), 1, None, 3):
+            blind, _ = optimize_weights(
+                start, prior.blend(shrinkage), self.noise, self.max_iter, advance
+            )
+            with_fold, without = (
+                (
+                    next(
+                        training.errors(held, prior, weights, self.noise, (shrinkage,))
+                    )
+                    ** 2
+                ).sum()
+                for weights in (matrix, blind)
+            )
+            seen, unseen = seen + with_fold, unseen + without
+        return float(max(1.0, unseen / seen)) if seen else 1.0
+
+
+def _check_size(m: int, n: int) -> None:
+    if m * n > _MAX_ENTRIES:
+        raise ValueError(
+            f"Learning {m:,} sums over {n:,} nodes is above the limit of m × n = "
+            f"{_MAX_ENTRIES:,}. Use fewer measurements or RandomizedLocalAggregationSampler."
+        )

@@ -1,6 +1,15 @@
 """Compressed sensing on graphs, as scikit-learn estimators."""
 
-from graphcs import datasets, metrics, model_selection, recovery, sampling
+from graphcs import (
+    datasets,
+    diagnostics,
+    metrics,
+    model_selection,
+    network,
+    plotting,
+    recovery,
+    sampling,
+)
 from graphcs.graph import Graph
 from graphcs.recovery import *  # noqa: F403
 from graphcs.sampling import *  # noqa: F403
@@ -9,6 +18,13 @@ from graphcs.sensing import Measurements, SensingOperator
 __version__ = "0.1.0"
 
 __all__ = ["Graph", "Measurements", "SensingOperator"]
-__all__ += ["datasets", "metrics", "model_selection"]
+__all__ += [
+    "datasets",
+    "diagnostics",
+    "metrics",
+    "model_selection",
+    "network",
+    "plotting",
+]
 __all__ += sampling.__all__
 __all__ += recovery.__all__

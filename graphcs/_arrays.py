@@ -72,7 +72,7 @@ def check_rows(
     if is_frame(X):
         X = _align_frame(X, width, owner, name, unit, labels)
     elif isinstance(X, np.ma.MaskedArray):
-        X = X.astype(np.result_type(X.dtype, np.float32)).filled(np.nan)
+        X = np.ma.filled(X.astype(np.result_type(X.dtype, np.float32)), np.nan)
     elif isinstance(X, np.matrix):
         X = np.asarray(X)
     if not (type(X) is np.ndarray and X.dtype in (np.float64, np.float32) and X.size):

@@ -9,8 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from graphcs._typing import Array
-
 _ELEMENTWISE = {
     np.around,
     np.atleast_2d,
@@ -119,7 +117,7 @@ class OperatorCarrier(np.ndarray):
         return f"{prefix}{np.array2string(self, separator=', ', prefix=prefix)})"
 
     @property
-    def T(self) -> Array:
+    def T(self) -> Any:
         return self.view(np.ndarray).T
 
     mT = T

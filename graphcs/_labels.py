@@ -97,7 +97,7 @@ def select_nodes(
             f"{name} must be a list of node indices or labels, or a mask; got "
             f"{selection!r}. For one node, pass [{selection!r}]."
         )
-    items = list(map(_plain, selection))
+    items: list[Any] = list(map(_plain, selection))
     mask = np.zeros(n_nodes, bool)
     if items and all(isinstance(item, bool) for item in items):
         if len(items) != n_nodes:

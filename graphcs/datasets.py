@@ -101,8 +101,8 @@ def make_sparse_signals(
     vectors, indices = resolve_basis(
         basis, None, support, graph=graph, n_nodes=graph.n_nodes, labels=graph.labels
     )
-    indices = slice(None) if indices is None else indices
-    atoms, mix = real_atoms(vectors[:, indices])
+    used = slice(None) if indices is None else indices
+    atoms, mix = real_atoms(vectors[:, used])
     if is_random:
         check_count("n_nonzero_coefs", k, atoms.shape[1])
         weights = np.zeros((n_signals, atoms.shape[1]))
@@ -116,5 +116,5 @@ def make_sparse_signals(
     if not return_coefficients:
         return X
     coefficients = np.zeros((n_signals, vectors.shape[1]), vectors.dtype)
-    coefficients[:, indices] = weights if mix is None else weights @ mix.T
+    coefficients[:, used] = weights if mix is None else weights @ mix.T
     return X, coefficients

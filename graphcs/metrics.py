@@ -107,8 +107,8 @@ def snr_scorer(estimator: Any, X: MatrixLike, y: MatrixLike = None) -> float:
     labels = getattr(getattr(recovery, "operator_", None), "labels", None)
     if y is None and recovery is model and hasattr(model, "operator_"):
         raise ValueError(
-            "A recovery alone takes measurements, which cannot serve as the truth. Pass "
-            "the signals as y, or score a pipeline that starts with the sampler."
+            "A recovery alone takes measurements, which cannot serve as the truth. "
+            "Pass the signals as y, or score a pipeline that starts with the sampler."
         )
     truth = X if y is None else y
     truth = check_rows(truth, recovered.shape[1], "snr_scorer", name="y", labels=labels)

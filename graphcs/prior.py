@@ -161,7 +161,7 @@ def _checksums(signals: Array) -> Array:
 
 
 class _TrainingSet:
-    """Training signals with their gaps filled, and priors fitted without parts of them."""
+    """Training signals with their gaps filled, and priors fitted to parts of them."""
 
     def __init__(self, signals: Array, graph: Graph | None) -> None:
         known = ~np.isnan(signals)
@@ -178,7 +178,7 @@ class _TrainingSet:
             self._impute(graph)
 
     def _impute(self, graph: Graph | None) -> None:
-        unseen = ~self.known.any(axis=0)
+        unseen = self.known.sum(axis=0) == 0
         self._borrow_from_neighbors(unseen, graph)
         # A prior that had seen a signal's own first guesses would only repeat them.
         for _ in range(2):
@@ -186,10 +186,11 @@ class _TrainingSet:
                 _fill_gaps(self.signals[held], self.known[held] | unseen, prior)
             self._borrow_from_neighbors(unseen, graph)
         if unseen.any():
-            names = name_nodes(np.flatnonzero(unseen), graph and graph.labels)
+            names = name_nodes(np.flatnonzero(unseen), graph.labels if graph else None)
             warnings.warn(
-                f"Nodes {names} have no training reading. They are taken to follow their "
-                "neighbors, and their error bars mean little. Add readings, or drop them.",
+                f"Nodes {names} have no training reading. They are taken to follow "
+                "their neighbors, and their error bars mean little. Add readings, or "
+                "drop them.",
                 stacklevel=2,
             )
 

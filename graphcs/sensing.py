@@ -245,8 +245,8 @@ class Measurements(OperatorCarrier):
         array = np.asarray(values).view(cls)
         if array.ndim not in (1, 2) or array.shape[-1] != operator.shape[0]:
             raise ValueError(
-                f"values has shape {array.shape}, not (n_signals, {operator.shape[0]}). "
-                "Give one column for each row of the operator."
+                f"values has shape {array.shape}, not (n_signals, "
+                f"{operator.shape[0]}). Give one column for each row of the operator."
             )
         array.operator = operator
         return array
@@ -261,16 +261,20 @@ def _carried_operator(Y: Any) -> SensingOperator | None:
     return found if isinstance(found, SensingOperator) else None
 
 
+def _find_step(source: Any) -> Any:
+    """Return the first fitted step of a pipeline or search; else `source` itself."""
+    model = getattr(source, "best_estimator_", source)
+    steps = (step for _, step in getattr(model, "steps", []))
+    return next((step for step in steps if hasattr(step, "operator_")), model)
+
+
 def _find_operator(source: Any) -> SensingOperator:
-    """Return the operator of a fitted estimator, pipeline or search, or the operator."""
-    if isinstance(source, SensingOperator):
-        return source
-    source = getattr(source, "best_estimator_", source)
-    for _, step in getattr(source, "steps", [(None, source)]):
-        if hasattr(step, "operator_"):
-            return step.operator_
-    raise ValueError(
-        "Expected a SensingOperator, or a fitted sampler or pipeline; got "
-        f"{type(source).__name__} with no operator_. Call fit first, or wrap a matrix "
-        "as SensingOperator(matrix, nodes, graph)."
-    )
+    """Return `source`, or the operator of a fitted estimator, pipeline or search."""
+    operator = getattr(_find_step(source), "operator_", source)
+    if not isinstance(operator, SensingOperator):
+        raise ValueError(
+            "Expected a SensingOperator, or a fitted sampler or pipeline; got "
+            f"{type(source).__name__} with no operator_. Call fit first, or wrap a "
+            "matrix as SensingOperator(matrix, nodes, graph)."
+        )
+    return operator

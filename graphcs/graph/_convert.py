@@ -97,7 +97,8 @@ def _clean(matrix: Any, labels: Labels | None) -> sparse.csr_array:
         edge = name_nodes([entries.row[bad], entries.col[bad]], labels)
         raise ValueError(
             f"The graph's entry ({edge}) is {weights[bad]}, but weights must be finite "
-            "and not negative. Pass the adjacency matrix, with 0 where there is no edge."
+            "and not negative. Pass the adjacency matrix, with 0 where there is no "
+            "edge."
         )
     is_bool = matrix.dtype == bool
     matrix.data = weights.astype(np.float64)  # on our wrapper, not the user's matrix

@@ -51,7 +51,7 @@ class Graph:
     _labels: Labels | None
     _coordinates: Array | None
     # Where each node stood before the graph was put in the order of a DataFrame's
-    # columns. Bases are computed in that first order, so they do not depend on this one.
+    # columns. Bases are computed in that first order, so that they ignore this one.
     _origin: Array | None
 
     def __init__(

@@ -147,7 +147,7 @@ def neighborhoods(
     edges = in_edges(graph)
     distinct, row_of = np.unique(nodes, return_inverse=True)
     sizes = ball_sizes(edges, distinct, range(p, p + 1), n_jobs)[0][row_of]
-    check_weight_count(sizes.sum(dtype=np.int64), p)
+    check_weight_count(sizes.sum(dtype=np.int64))
     indptr = np.r_[0, np.cumsum(sizes)].astype(np.int32)
     indices = np.empty(indptr[-1], np.int32)
     map_threads(
@@ -161,12 +161,13 @@ def neighborhoods(
     return mask
 
 
-def check_weight_count(count: float, p: int) -> None:
+def check_weight_count(count: float) -> None:
     """Refuse a sampling matrix that would exhaust memory."""
     if count > MAX_WEIGHTS:
         raise ValueError(
-            f"These {p}-hop sums would hold {count:,.0f} weights, above the limit of "
-            f"{MAX_WEIGHTS:,}. Use fewer hops, fewer measurements, or strategy='insert'."
+            f"These sums would hold {count:,.0f} weights, above the limit of "
+            f"{MAX_WEIGHTS:,}. Use fewer of them, or smaller ones: fewer hops or more "
+            "clusters."
         )
 
 

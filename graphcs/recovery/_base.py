@@ -66,7 +66,7 @@ class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=AB
             check_n_jobs(getattr(self, "n_jobs", None))
             self.operator_ = self._choose_operator(Y)
             self.n_features_in_ = self.operator_.shape[0]
-            vars(self).pop("feature_names_in_", None)
+            self.__dict__.pop("feature_names_in_", None)
             measurements = self._check_measurements(Y)
             if has_text_columns(Y) and not self._has_default_names(Y):
                 self.feature_names_in_ = np.asarray(Y.columns, dtype=object)

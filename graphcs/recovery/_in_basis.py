@@ -58,8 +58,8 @@ class BasisRecovery(BaseRecovery):
         if vectors.shape[0] * operator.shape[0] > MAX_FULL_BASIS**2:
             raise ValueError(
                 f"{vectors.shape[0]:,} basis vectors and {operator.shape[0]:,} "
-                f"measurements exceed the limit of {MAX_FULL_BASIS**2:,} entries in ΦU. "
-                "Lower n_components, or use SmoothRecovery."
+                f"measurements exceed the limit of {MAX_FULL_BASIS**2:,} entries in "
+                "ΦU. Lower n_components, or use SmoothRecovery."
             )
         self._atoms = operator._apply(vectors)
         is_sparse = sparse.issparse(vectors)

@@ -45,7 +45,8 @@ class LeastSquaresRecovery(BasisRecovery):
     _sparse_coefficients = False
     _shortfall = (
         "are not determined by their measurements on this support, and get the "
-        "solution of least norm. Use more measurements, a smaller support, or alpha > 0."
+        "solution of least norm. Use more measurements, a smaller support, or alpha > "
+        "0."
     )
 
     def __init__(

@@ -120,7 +120,8 @@ class SmoothRecovery(BaseRecovery):
         if nodes.size:
             warnings.warn(
                 "In some signals no measurement reaches the component of nodes "
-                f"{name_nodes(nodes, self.operator_.labels)}, so they come back as NaN. "
-                "Use more measurements, or WienerRecovery, which falls back on the mean.",
+                f"{name_nodes(nodes, self.operator_.labels)}, so they come back as "
+                "NaN. Use more measurements, or WienerRecovery, which falls back on "
+                "the mean.",
                 stacklevel=4,
             )

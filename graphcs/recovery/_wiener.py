@@ -82,7 +82,8 @@ class WienerRecovery(BaseRecovery):
         if m > _MAX_MEASUREMENTS:
             raise ValueError(
                 f"WienerRecovery factors an m × m matrix, and m = {m:,} is above its "
-                f"limit of {_MAX_MEASUREMENTS:,}. Use fewer measurements or SmoothRecovery."
+                f"limit of {_MAX_MEASUREMENTS:,}. Use fewer measurements or "
+                "SmoothRecovery."
             )
         shrinkage = _check_shrinkage(self.shrinkage)
         if is_auto(self.noise):
@@ -165,7 +166,7 @@ class WienerRecovery(BaseRecovery):
         return solve
 
     def _prepare_std(self, kept: Array, n_signals: int, precision: float) -> Solve:
-        variance = self._held_out_variance
+        variance: Any = self._held_out_variance
         if not kept.all():
             variance = variance + np.maximum(
                 self._model_variance(kept) - self._variance, 0
@@ -219,9 +220,9 @@ def _measure_noise(Y: Array, clean: Array) -> float:
     spread = np.sqrt(np.mean((Y - fill_with_means(Y).mean(axis=0))[both] ** 2))
     if len(Y) >= 10 and noise > 1.2 * spread + 1e-5 * np.abs(Y[both]).max():
         warnings.warn(
-            f"The training measurements differ from Φ applied to y by {noise:.3g}, more "
-            "than they vary, so they will count for little. Check that each row of y is "
-            "the signal behind that row of Y, in the same units, or set noise.",
+            f"The training measurements differ from Φ applied to y by {noise:.3g}, "
+            "more than they vary, so they will count for little. Check that each row "
+            "of y is the signal behind that row of Y, in the same units, or set noise.",
             stacklevel=4,
         )
     return noise

@@ -51,7 +51,7 @@ class Problem(NamedTuple):
         )
         return atoms[self.column] if by_column else atoms
 
-    def count(self) -> int:
+    def budget(self) -> int:
         """Return m; by default, as many as the paper's sampler takes with one hop."""
         return self.n_measurements or len(CoverSearch(self.graph).at(1).nodes)
 
@@ -122,8 +122,12 @@ class BaseSampler(_OperatorInAttrs, _Transformer, metaclass=ABCMeta):
     def _build_operator(self, problem: Problem) -> SensingOperator:
         """Design Φ, with its columns in the graph's own node order."""
 
+    def _given_graph(self) -> GraphLike:
+        """Return the graph that the parameters describe, or None."""
+        return self.graph
+
     def _default_graph(self, signals: Any) -> GraphLike:
-        """Build the graph for ``graph=None``."""
+        """Join the columns of the signals that resemble each other."""
         if signals is None:
             raise ValueError(
                 f"{type(self).__name__} has neither a graph nor signals to build one "
@@ -157,7 +161,8 @@ class BaseSampler(_OperatorInAttrs, _Transformer, metaclass=ABCMeta):
 
     def _pose(self, X: MatrixLike) -> Problem:
         owner = type(self).__name__
-        graph = None if self.graph is None else as_graph(self.graph)
+        given = self._given_graph()
+        graph = None if given is None else as_graph(given)
         labels = None if graph is None else graph.labels
         width = None if graph is None else graph.n_nodes
         self._by_label = labels is not None
@@ -185,7 +190,7 @@ class BaseSampler(_OperatorInAttrs, _Transformer, metaclass=ABCMeta):
             operator = SensingOperator(
                 operator.matrix[:, order],
                 problem.column[operator.nodes],
-                problem.graph._reordered(order),
+                (operator.graph or problem.graph)._reordered(order),
                 operator.n_hops,
             )
             operator._overfit = overfit
@@ -193,7 +198,7 @@ class BaseSampler(_OperatorInAttrs, _Transformer, metaclass=ABCMeta):
         self.components_ = operator.matrix
         self.sampling_nodes_ = operator.nodes
         self.n_features_in_ = operator.shape[1]
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if has_text_columns(X):
             self.feature_names_in_ = np.asarray(X.columns, dtype=object)
 
@@ -204,7 +209,7 @@ class BaseSampler(_OperatorInAttrs, _Transformer, metaclass=ABCMeta):
         """
         check_is_fitted(self)
         if input_features is not None:
-            seen = getattr(self, "feature_names_in_", input_features)
+            seen: Any = getattr(self, "feature_names_in_", input_features)
             if not np.array_equal(seen, input_features):
                 raise ValueError("input_features is not equal to feature_names_in_.")
             if len(input_features) != self.n_features_in_:

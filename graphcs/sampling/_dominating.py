@@ -151,8 +151,9 @@ class CoverSearch:
         """Return the p-hop dominating set."""
         if p < self.least_hops:
             raise ValueError(
-                f"With n_hops={p}, the candidates leave out {self._name(self.hops > p)}. "
-                f"Add candidates near them, or use n_hops={self.least_hops} or more."
+                f"With n_hops={p}, the candidates leave out "
+                f"{self._name(self.hops > p)}. Add candidates near them, or use "
+                f"n_hops={self.least_hops} or more."
             )
         p, asked = min(p, self.graph.n_nodes), p  # no path is longer
         sizes = self._degrees
@@ -282,7 +283,7 @@ class CoverSearch:
         return len(self.pool) * len(self.edges[1]) > MAX_WORK
 
     def _check_work(self, p: int) -> None:
-        """Estimate the cost of all p-hop searches from a few, and refuse if too high."""
+        """Estimate the cost of all p-hop searches from a few; refuse if too high."""
         if p == 1 or not self._may_be_slow:
             return
         indptr, scratch = self.edges[0], new_scratch(self.edges)
@@ -294,6 +295,7 @@ class CoverSearch:
         if work > MAX_WORK:
             raise ValueError(
                 f"dominating_set={self.rule!r} measures every {p}-hop neighborhood: "
-                f"about {work:.0e} edge visits here, above the limit of {MAX_WORK:.0e}. "
-                "Use dominating_set='fast', or more measurements and fewer hops."
+                f"about {work:.0e} edge visits here, above the limit of "
+                f"{MAX_WORK:.0e}. Use dominating_set='fast', or more measurements and "
+                "fewer hops."
             )

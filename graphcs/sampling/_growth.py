@@ -176,8 +176,8 @@ def insert_nodes(search: CoverSearch, cover: Cover, m: int, advance: Advance) ->
     if m > len(search.pool):
         raise ValueError(
             f"strategy='insert' needs n_measurements={m} distinct aggregators, but "
-            f"there are only {len(search.pool)} candidates. Use strategy='repeat', more "
-            "candidates or fewer measurements."
+            f"there are only {len(search.pool)} candidates. Use strategy='repeat', "
+            "more candidates or fewer measurements."
         )
     new = np.empty(m - len(cover.nodes), np.int64)
     sizes, g = cover.sizes.copy(), cover.multiplicity.copy()

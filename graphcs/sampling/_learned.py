@@ -164,5 +164,6 @@ def _check_size(m: int, n: int) -> None:
     if m * n > _MAX_ENTRIES:
         raise ValueError(
             f"Learning {m:,} sums over {n:,} nodes is above the limit of m × n = "
-            f"{_MAX_ENTRIES:,}. Use fewer measurements or RandomizedLocalAggregationSampler."
+            f"{_MAX_ENTRIES:,}. Use fewer measurements or "
+            "RandomizedLocalAggregationSampler."
         )

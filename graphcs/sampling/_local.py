@@ -52,7 +52,7 @@ class LocalAggregationSampler(BaseSampler):
     def _place(
         self, problem: Problem, overlap: bool = True
     ) -> tuple[Array, sparse.csr_array]:
-        """Return each row's aggregator and the mask of Φ; set what is fitted of them."""
+        """Return each row's aggregator and the mask of Φ; set their attributes."""
         check_choice("strategy", self.strategy, ("insert", "repeat"))
         check_n_jobs(self.n_jobs)
         graph = problem.graph
@@ -79,7 +79,7 @@ class LocalAggregationSampler(BaseSampler):
             )
             if m > len(nodes):
                 rows = repeat_rows(mask, nodes, m, advance)
-                check_weight_count(np.diff(mask.indptr)[rows].sum(dtype=np.int64), p)
+                check_weight_count(np.diff(mask.indptr)[rows].sum(dtype=np.int64))
                 nodes, mask = nodes[rows], mask[rows]
 
         self.n_hops_ = cover.n_hops

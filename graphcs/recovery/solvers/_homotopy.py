@@ -95,7 +95,7 @@ def _move_last(
 def _last_direction(
     atoms: Array, norms: Array, gram: Array, Q: Array, L: Array, active: Array, b: Array
 ) -> None:
-    """Set `b` to ``atoms @ Q[k - 1]``: from k Gram rows, where that loses few digits."""
+    """Set `b` to ``atoms @ Q[k - 1]``: from k Gram rows, if that is accurate."""
     k = len(active)
     if len(gram):
         weights = np.zeros(k)
@@ -146,7 +146,7 @@ def _follow_path(
                 # A slope of the wrong sign means that rounding has let it cross.
                 when = x[i] / slope[i] if x[i] * slope[i] > 0 else lam
                 if when > leave_at:
-                    leaver, leave_at = i, when
+                    leaver, leave_at = np.int64(i), when
         event = min(lam, max(join_at, leave_at))
         # r and u are orthogonal, so the residual's length is known at every λ.
         end = (

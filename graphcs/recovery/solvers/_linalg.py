@@ -30,7 +30,7 @@ def row_norms(rows: Array) -> Array:
 
 
 def unit_rows(Y: Array) -> tuple[Array, Array]:
-    """Scale each nonzero row to length 1, safe from overflow; return the lengths too."""
+    """Scale each nonzero row to length 1, without overflow; return the lengths too."""
     peaks = np.abs(Y).max(axis=1)
     Y = Y / np.where(peaks > 0, peaks, 1)[:, None]
     lengths = np.maximum(row_norms(Y), 1)

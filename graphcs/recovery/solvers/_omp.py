@@ -94,8 +94,8 @@ def _pursue(
 ) -> Array:
     """Run OMP on rows of length 1, overwriting them with their residuals.
 
-    Invariant: `c` is ``rough @ r`` to within `slack`, and row i of B is ``rough @ Q[i]``
-    to within ``error[i]``. Step k costs O(kK) with the Gram matrix, O(mK) without.
+    Invariant: `c` is ``rough @ r`` to within `slack`, and B[i] is ``rough @ Q[i]`` to
+    within ``error[i]``. Step k costs O(kK) with the Gram matrix, O(mK) without.
     """
     K, m = atoms.shape
     Q, L = np.empty((max_atoms, m)), np.empty((max_atoms, max_atoms))

@@ -1,0 +1,293 @@
+"""The quantities in the paper's theorems, for a fitted sampler.
+
+Wherever a ``sampler`` is asked for, a fitted pipeline or a `SensingOperator` will do.
+``support``, ``basis`` and ``n_components`` are as in `graphcs.LeastSquaresRecovery`.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+from graphcs._arrays import dense
+from graphcs._params import check_count
+from graphcs._typing import Array, GraphLike, MatrixLike, Seed
+from graphcs.graph._basis import MAX_FULL_BASIS
+from graphcs.graph._dictionary import resolve_basis
+from graphcs.graph._graph import as_graph
+from graphcs.network._trees import total_hops
+from graphcs.sampling._dominating import CoverSearch
+from graphcs.sensing import SensingOperator, _find_operator, _find_step
+
+__all__ = [
+    "coherence",
+    "condition_number",
+    "dominating_set_sizes",
+    "known_support_guarantee",
+    "min_multiplicity",
+    "rip_lower_bound",
+    "summary",
+    "transmission_bound",
+]
+
+_MAX_RADII = 20
+
+
+def _vectors(
+    operator: SensingOperator,
+    basis: MatrixLike,
+    n_components: int | None,
+    support: Any = None,
+) -> Array:
+    vectors, indices = resolve_basis(
+        basis,
+        n_components,
+        support,
+        graph=operator.graph,
+        n_nodes=operator.shape[1],
+        labels=operator.labels,
+    )
+    return dense(vectors if indices is None else vectors[:, indices])
+
+
+def _support_vectors(
+    operator: SensingOperator, basis: MatrixLike, n_components: int | None, support: Any
+) -> Array:
+    if support is None and n_components is None and isinstance(basis, str):
+        raise ValueError(
+            "Say which basis vectors the signals are made of: pass support=[...], or "
+            "n_components=k for the k lowest."
+        )
+    return _vectors(operator, basis, n_components, support)
+
+
+def _multiplicity(operator: SensingOperator) -> Array:
+    return np.bincount(operator.matrix.indices, minlength=operator.shape[1])
+
+
+def coherence(
+    sampler: Any, *, basis: MatrixLike = "normalized", n_components: int | None = None
+) -> float:
+    """Return the graph-basis coherence, μ = min(√N max|U_ij|, 1).
+
+    N is the most readings in one sum. The lower μ is, the fewer measurements the
+    paper's restricted isometry theorem asks for.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from graphcs import SensingOperator, diagnostics
+    >>> diagnostics.coherence(SensingOperator(np.eye(4)), basis=np.full((4, 1), 0.5))
+    0.5
+    """
+    operator = _find_operator(sampler)
+    vectors = _vectors(operator, basis, n_components)
+    largest = np.diff(operator.matrix.indptr).max()
+    return float(min(np.sqrt(largest) * np.abs(vectors).max(), 1))
+
+
+def min_multiplicity(sampler: Any) -> int:
+    """Return the least number of sums that any reading is in (g_min).
+
+    Examples
+    --------
+    >>> from graphcs import SensingOperator, diagnostics
+    >>> diagnostics.min_multiplicity(SensingOperator([[1, 2], [0, 3]]))
+    1
+    """
+    return int(_multiplicity(_find_operator(sampler)).min())
+
+
+def condition_number(
+    sampler: Any,
+    support: Any = None,
+    *,
+    basis: MatrixLike = "normalized",
+    n_components: int | None = None,
+) -> float:
+    """Return the condition number of ΦU on a support; infinite if m < k.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from graphcs import SensingOperator, diagnostics
+    >>> operator = SensingOperator(np.diag([1, 2, 8]))
+    >>> diagnostics.condition_number(operator, [1, 2], basis=np.eye(3))
+    4.0
+    """
+    operator = _find_operator(sampler)
+    seen = operator.matrix @ _support_vectors(operator, basis, n_components, support)
+    return float(np.linalg.cond(seen)) if seen.shape[0] >= seen.shape[1] else np.inf
+
+
+def rip_lower_bound(
+    sampler: Any,
+    n_nonzero_coefs: int,
+    *,
+    basis: MatrixLike = "normalized",
+    n_components: int | None = None,
+    n_trials: int = 1000,
+    random_state: Seed = 0,
+) -> float:
+    """Return a lower bound on the restricted isometry constant δ_k of ΦU.
+
+    δ_k is the largest |σ² − 1| over all supports of k = `n_nonzero_coefs` vectors.
+    This is the largest over `n_trials` random ones. So a value of 1 or more rules the
+    property out, and a small one proves nothing.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from graphcs import SensingOperator, diagnostics
+    >>> operator = SensingOperator(np.diag([1, 1, 0.5]))
+    >>> diagnostics.rip_lower_bound(operator, 2, basis=np.eye(3))
+    0.75
+    """
+    operator = _find_operator(sampler)
+    atoms = (operator.matrix @ _vectors(operator, basis, n_components)).T
+    k = check_count("n_nonzero_coefs", n_nonzero_coefs, len(atoms))
+    rng, worst = check_random_state(random_state), 0.0
+    for _ in range(check_count("n_trials", n_trials)):
+        chosen = atoms[rng.choice(len(atoms), k, replace=False)]
+        squares = np.linalg.eigvalsh(chosen.conj() @ chosen.T)
+        worst = max(worst, float(np.abs(squares - 1).max()))
+    return worst
+
+
+def known_support_guarantee(
+    sampler: Any,
+    support: Any = None,
+    *,
+    basis: MatrixLike = "normalized",
+    n_components: int | None = None,
+    per_component: bool = False,
+) -> Any:
+    """Tell whether the paper's condition for exact recovery, g_min ≥ k, holds.
+
+    It is judged on each component of the graph, where k is the number of independent
+    signals that the support has there. The condition is sufficient for random weights
+    and far from necessary: `condition_number` tells how a given Φ really does.
+
+    Returns
+    -------
+    holds : bool, or with `per_component` an array of bool
+        Components are in the order of their first nodes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from graphcs import RandomizedLocalAggregationSampler, diagnostics
+    >>> sampler = RandomizedLocalAggregationSampler(np.ones((8, 8)), 3).fit()
+    >>> diagnostics.known_support_guarantee(sampler, basis="dct", n_components=3)
+    True
+    """
+    operator = _find_operator(sampler)
+    vectors = _support_vectors(operator, basis, n_components, support)
+    g, graph = _multiplicity(operator), operator.graph
+    parts = np.zeros(len(g), int) if graph is None else graph._components
+    members = np.split(
+        np.argsort(parts, kind="stable"), np.bincount(parts).cumsum()[:-1]
+    )
+    tol = 1e-9 * np.abs(vectors).max()
+    holds = np.array(
+        [g[part].min() >= np.linalg.matrix_rank(vectors[part], tol) for part in members]
+    )
+    return holds if per_component else bool(holds.all())
+
+
+def transmission_bound(sampler: Any) -> int:
+    """Return the paper's upper bound on transmissions, for the sampler's strategy.
+
+    It adds up the hops from every member to each distinct aggregator: to all m under
+    ``"insert"``, and to the dominating set alone under ``"repeat"``.
+    `graphcs.network.plan_routes` gives the number really needed.
+
+    Examples
+    --------
+    >>> from graphcs import RandomizedLocalAggregationSampler, diagnostics
+    >>> from graphcs.datasets import load_minnesota
+    >>> sampler = RandomizedLocalAggregationSampler(load_minnesota(), 65)
+    >>> diagnostics.transmission_bound(sampler.fit())
+    32364
+    """
+    return total_hops(_find_operator(sampler))
+
+
+def dominating_set_sizes(
+    graph: GraphLike, n_hops: Iterable[int], *, dominating_set: str = "degree"
+) -> Array:
+    """Return the size of the dominating set, the least m, for each p in `n_hops`.
+
+    Examples
+    --------
+    >>> from graphcs import diagnostics
+    >>> from graphcs.datasets import load_minnesota
+    >>> diagnostics.dominating_set_sizes(load_minnesota(), [1, 2, 3]).tolist()
+    [938, 493, 332]
+    """
+    search = CoverSearch(as_graph(graph), dominating_set)
+    radii = n_hops if isinstance(n_hops, Iterable) else [n_hops]
+    return np.array([len(search.at(check_count("n_hops", p)).nodes) for p in radii])
+
+
+def summary(
+    sampler: Any,
+    support: Any = None,
+    *,
+    basis: MatrixLike = "normalized",
+    n_components: int | None = None,
+    random_state: Seed = 0,
+) -> dict[str, Any]:
+    """Gather the diagnostics of a fitted sampler in a dict, under their names.
+
+    Those that need a support are given only with `support` or `n_components`. The
+    coherence and the isometry bound then still range over the whole basis, since they
+    are about unknown supports. A quantity is None where it does not apply, as where
+    the graph is too large for a whole basis or a member has no path to its aggregator.
+    Dominating sets are sized up to the sampler's p, and at most 20 hops.
+
+    Examples
+    --------
+    >>> from graphcs import RandomizedLocalAggregationSampler, diagnostics
+    >>> from graphcs.datasets import load_minnesota
+    >>> sampler = RandomizedLocalAggregationSampler(load_minnesota(), 500).fit()
+    >>> report = diagnostics.summary(sampler, n_components=25)
+    >>> report["dominating_set_sizes"], report["known_support_guarantee"]
+    ({1: 938, 2: 493}, False)
+    """
+    operator = _find_operator(sampler)
+    (m, n), p, graph = operator.shape, operator.n_hops, operator.graph
+    _vectors(operator, basis, 1 if n > MAX_FULL_BASIS else None)  # refuse a bad basis
+
+    def attempt(function: Any, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return function(*args, **kwargs)
+        except ValueError:
+            return None
+
+    rule, sizes = getattr(_find_step(sampler), "dominating_set", "degree"), None
+    if graph is not None and p:
+        radii = range(1, min(p, _MAX_RADII) + 1)
+        sizes = attempt(dominating_set_sizes, graph, radii, dominating_set=rule)
+    report = {
+        "n_nodes": n,
+        "n_measurements": m,
+        "n_hops": p,
+        "min_multiplicity": min_multiplicity(operator),
+        "coherence": attempt(coherence, operator, basis=basis),
+        "transmission_bound": attempt(transmission_bound, operator),
+        "dominating_set_sizes": None
+        if sizes is None
+        else dict(enumerate(sizes.tolist(), 1)),
+    }
+    if support is not None or n_components is not None:
+        k = _vectors(operator, basis, n_components, support).shape[1]
+        for function in (condition_number, known_support_guarantee):
+            report[function.__name__] = function(
+                operator, support, basis=basis, n_components=n_components
+            )
+        report["rip_lower_bound"] = attempt(
+            rip_lower_bound, operator, k, basis=basis, random_state=random_state
+        )
+    return report

@@ -1,0 +1,143 @@
+"""Trees of shortest paths from the members of each sum to its aggregator."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from graphcs._jit import kernel
+from graphcs._labels import name_nodes
+from graphcs._parallel import STOP, run_watched
+from graphcs._typing import Array
+from graphcs.graph._hops import Edges, in_edges
+from graphcs.sensing import SensingOperator
+
+
+class Forest(NamedTuple):
+    """All trees in one list of *places*, with children after their parents."""
+
+    start: Array  # the first place of each tree, and the end
+    node: Array  # the node at each place
+    parent: Array  # the place that it sends to; -1 at a root
+    size: Array  # the members at or below it
+    place: Array  # the place of each entry of the mask
+
+
+@kernel
+def _doubled(table: Array) -> Array:
+    larger = np.empty((2 * len(table), table.shape[1]), table.dtype)
+    for i in range(len(table)):
+        for j in range(table.shape[1]):
+            larger[i, j] = table[i, j]
+    return larger
+
+
+@kernel
+def _grow(
+    edges: Edges, roots: Array, mask: Edges, start: Array, place: Array, pulse: Array
+) -> tuple[Array, int]:
+    """Search from each root as deep as its members lie, and keep the paths to them.
+
+    A node's next hop is its lowest neighbor one hop nearer. So each path is the first
+    in dictionary order, and the paths of one reading to all its aggregators form a
+    tree. Returns the places as rows (node, parent, size), and an entry of the mask
+    that is out of reach, or -1.
+    """
+    (indptr, indices), (bounds, members) = edges, mask
+    n = len(indptr) - 1
+    depth, size = np.full(n, -1, np.int32), np.zeros(n, np.int32)
+    toward, queue, where = (
+        np.empty(n, np.int32),
+        np.empty(n, np.int32),
+        np.empty(n, np.int64),
+    )
+    table, count = np.empty((len(members) + len(roots), 3), np.int64), 0
+    for tree, root in enumerate(roots):
+        entries = range(bounds[tree], bounds[tree + 1])
+        for entry in entries:
+            size[members[entry]] = 1
+        queue[0], depth[root] = root, 0
+        missing, head, tail = len(entries) - size[root], 0, 1
+        while head < tail and (missing or depth[queue[head]] < depth[queue[tail - 1]]):
+            node = queue[head]
+            head += 1
+            for neighbor in indices[indptr[node] : indptr[node + 1]]:
+                if depth[neighbor] < 0:
+                    depth[neighbor], toward[neighbor] = depth[node] + 1, node
+                    missing -= size[neighbor]
+                    queue[tail] = neighbor
+                    tail += 1
+                elif depth[neighbor] > depth[node]:
+                    toward[neighbor] = min(toward[neighbor], node)
+        for entry in entries:
+            if depth[members[entry]] < 0 or pulse[STOP]:
+                return table, entry
+        for position in range(tail - 1, 0, -1):
+            size[toward[queue[position]]] += size[queue[position]]
+        while count + tail > len(table):
+            table = _doubled(table)
+        for node in queue[:tail]:
+            if size[node] or node == root:
+                table[count, 0], table[count, 2] = node, size[node]
+                table[count, 1] = -1 if node == root else where[toward[node]]
+                where[node] = count
+                count += 1
+            depth[node], size[node] = -1, 0
+        for entry in entries:
+            place[entry] = where[members[entry]]
+        start[tree + 1] = count
+    return table[:count], -1
+
+
+def aggregators(operator: SensingOperator) -> Array:
+    """Return the node that computes each row, which routes cannot do without."""
+    if operator.nodes is None:
+        raise ValueError(
+            "The operator does not say which node computes each row. Build it as "
+            "SensingOperator(matrix, nodes, graph)."
+        )
+    return operator.nodes
+
+
+def grow_forest(
+    operator: SensingOperator, roots: Array, mask: sparse.csr_array
+) -> Forest:
+    """Join the nodes in row i of `mask` to ``roots[i]`` along the graph's edges."""
+    graph = operator.graph
+    if graph is None:
+        raise ValueError(
+            "The operator has no graph to route along. Build it as "
+            "SensingOperator(matrix, nodes, graph)."
+        )
+    start, place = np.zeros(len(roots) + 1, np.int64), np.empty(mask.nnz, np.int64)
+    rows = mask.indptr.astype(np.int64), mask.indices.astype(np.int64)
+    table, lost = run_watched(
+        lambda pulse: _grow(in_edges(graph), roots, rows, start, place, pulse)
+    )
+    if lost >= 0:
+        root = roots[np.searchsorted(mask.indptr, lost, "right") - 1]
+        member, head = (
+            name_nodes([v], operator.labels) for v in (mask.indices[lost], root)
+        )
+        raise ValueError(
+            f"No path leads from node {member} to its aggregator {head}. Add edges, or "
+            "use plan_routes(..., mode='direct') if nodes reach their aggregator in "
+            "one transmission."
+        )
+    node, parent, size = np.ascontiguousarray(table.T)
+    return Forest(start, node, parent, size, place)
+
+
+def members_by_aggregator(operator: SensingOperator) -> tuple[Array, sparse.csr_array]:
+    """Return the distinct aggregators, and the mask of all that each one sums."""
+    roots, row_root = np.unique(aggregators(operator), return_inverse=True)
+    entries = operator.matrix.tocoo()
+    pairs = row_root[entries.row], entries.col
+    shape = len(roots), operator.shape[1]
+    return roots, sparse.csr_array((np.ones(entries.nnz, bool), pairs), shape)
+
+
+def total_hops(operator: SensingOperator) -> int:
+    """Add up the distances from each aggregator to each of its members."""
+    forest = grow_forest(operator, *members_by_aggregator(operator))
+    return int(forest.size[forest.parent >= 0].sum())

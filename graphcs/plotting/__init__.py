@@ -1,0 +1,17 @@
+"""Pictures of samplers, recoveries, routes and searches.
+
+They need matplotlib, the ``plot`` extra. Each function draws on ``ax``, or on a new
+figure, and returns it; none calls ``show``. Nodes stand at `coordinates`, else at the
+graph's, else at a layout computed from hop distances.
+"""
+
+from graphcs.plotting._graphs import plot_reconstruction, plot_routes, plot_sampling
+from graphcs.plotting._searches import plot_search, plot_tradeoff
+
+__all__ = [
+    "plot_reconstruction",
+    "plot_routes",
+    "plot_sampling",
+    "plot_search",
+    "plot_tradeoff",
+]

@@ -1,0 +1,45 @@
+"""What the samplers that read single nodes share."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from graphcs._typing import Array, MatrixLike
+from graphcs.graph._dictionary import is_pca
+from graphcs.graph._graph import Graph
+from graphcs.sampling._base import BaseSampler, Problem
+from graphcs.sensing import SensingOperator
+
+
+def select(graph: Graph, nodes: Array, weights: Array | None = None) -> SensingOperator:
+    """Return the operator whose row i reads ``nodes[i]`` alone."""
+    m = len(nodes)
+    data = np.ones(m) if weights is None else weights
+    matrix = sparse.csr_array((data, nodes, np.arange(m + 1)), (m, graph.n_nodes))
+    return SensingOperator(matrix, nodes, graph, n_hops=0)
+
+
+def first_best(scores: Array) -> int:
+    """Return the lowest index of the top score, so that rounding breaks no tie."""
+    top = scores.max()
+    return int(np.argmax(scores >= top - 1e-9 * abs(top)))
+
+
+class SupportSampler(BaseSampler):
+    """A sampler that chooses nodes for signals of known support."""
+
+    support: Any
+    basis: MatrixLike
+    n_components: int | None
+
+    def _support_atoms(self, problem: Problem) -> tuple[Array, int]:
+        """Return the basis on the support, and m. Each size defaults to the other."""
+        n_components = self.n_components
+        is_named = isinstance(self.basis, str) and not is_pca(self.basis)
+        if is_named and n_components is None and self.support is None:
+            n_components = problem.budget()
+        atoms = problem.atoms(self.basis, n_components, self.support)
+        if not atoms.any():
+            raise ValueError("The basis is zero on the support. Pass other vectors.")
+        return atoms, problem.n_measurements or min(atoms.shape)

@@ -35,6 +35,14 @@ def _as_list(values: Any) -> list[Any]:
     return [values] if single else list(values)
 
 
+def _can_cover(search: CoverSearch, m: int) -> bool:
+    try:
+        search.find(m, "auto")
+    except ValueError:
+        return False
+    return True
+
+
 def feasible_grid(
     graph: GraphLike,
     n_measurements: Iterable[int | float],
@@ -87,6 +95,9 @@ def feasible_grid(
         ):
             continue
         least = search.minimum if is_auto(p) else len(search.at(p).nodes)
+        if is_auto(p) and search.rule == "fast" and graph.directed:
+            # Only there can a rule fall short of the minimum.
+            least = min((m for m in counts if _can_cover(search, m)), default=n + 1)
         enough = [m for m, count in zip(budgets, counts, strict=True) if count >= least]
         if enough:
             grid.append({f"{prefix}n_measurements": enough, f"{prefix}n_hops": [p]})

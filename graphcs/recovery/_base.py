@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning, UndefinedMetricWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from graphcs._arrays import check_rows, dense, has_text_columns
+from graphcs._arrays import check_rows, dense, has_text_columns, shape_of
 from graphcs._labels import quote
 from graphcs._lazy import is_lazy, map_rows
 from graphcs._optional import is_frame
@@ -73,6 +73,8 @@ class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=AB
             signals = None
             if self._needs_signals():
                 signals = self._check_signals(y, measurements.shape[0], "fit")
+            elif y is not None and shape_of(y):
+                _check_pairing(shape_of(y)[0], measurements.shape[0])
             self._fit(measurements, signals)
         except BaseException:
             self.__dict__ = before  # a failed fit leaves the last one whole
@@ -180,11 +182,7 @@ class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=AB
         signals = check_rows(
             y, operator.shape[1], owner, name="y", labels=operator.labels
         )
-        if signals.shape[0] != n_signals:
-            raise ValueError(
-                f"y holds {signals.shape[0]} signals, but Y holds the measurements of "
-                f"{n_signals}. Give one row of each for every signal."
-            )
+        _check_pairing(signals.shape[0], n_signals)
         return dense(signals).astype(np.float64, copy=False)
 
     def _solve(
@@ -224,3 +222,11 @@ class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=AB
         tags.target_tags.required = self._needs_signals()
         tags.target_tags.single_output = False
         return tags
+
+
+def _check_pairing(n_signals: int, n_measured: int) -> None:
+    if n_signals != n_measured:
+        raise ValueError(
+            f"y holds {n_signals} signals, but Y holds the measurements of "
+            f"{n_measured}. Give one row of each for every signal."
+        )

@@ -56,14 +56,17 @@ def propagation_solver(
 def _propagate(
     atoms: Array, y: Array, noise: float | None, max_iter: int, precision: float
 ) -> tuple[Array, bool]:
-    """Return the posterior mean for one signal of length 1. A sweep costs O(m²K)."""
+    """Return the posterior mean for one signal of length 1. A sweep costs O(m²K).
+
+    Sweeps that do not converge swing, so the calmest of them is returned instead.
+    """
     K, m = atoms.shape
     density = 0.3 * min(1, m / K)
     hyper = np.array([density, 1 / (density * K)])
     site_mean, site_variance = np.zeros(K), np.full(K, 1 / K)
     x, active = np.zeros(K), np.zeros(K)
     variance = 0.01 / m if noise is None else noise
-    previous = x.copy()
+    previous, calmest, least_change = x.copy(), x, np.inf
     for sweep in range(1, max_iter + 1):
         scaled = atoms * np.sqrt(site_variance)[:, None]
         covariance = scaled.T @ scaled
@@ -81,19 +84,24 @@ def _propagate(
             x,
             active,
         )
-        if noise is None:  # MacKay's fixed point of the evidence
-            pull = surprise @ inverse_root
-            variance *= (pull @ pull / np.vdot(inverse_root, inverse_root)) ** _STEP
+        if noise is None:
+            # An EM step. MacKay's faster update lets the noise collapse to zero.
+            fitted = m - variance * np.vdot(inverse_root, inverse_root)
+            misfit = variance * (surprise @ inverse_root)
+            variance = (misfit @ misfit + variance * fitted) / m
         if sweep % _SWEEPS_PER_CHECK == 0:
             exact = (
                 None if noise else _exact_fit(atoms, y, active * np.abs(x), precision)
             )
             if exact is not None:
                 return exact, True
-            if np.linalg.norm(x - previous) <= _TOLERANCE * np.linalg.norm(x):
+            change = np.linalg.norm(x - previous)
+            if change <= _TOLERANCE * np.linalg.norm(x):
                 return x, True
             previous = x.copy()
-    return x, False
+            if change < least_change:
+                calmest, least_change = previous, change
+    return calmest, False
 
 
 @kernel

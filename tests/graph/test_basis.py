@@ -1,0 +1,74 @@
+import networkx as nx
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import fft, sparse
+
+from graphcs import Graph
+from graphcs.graph import _basis, compute_basis
+from tests.helpers import geometric_graph, grid_adjacency, laplacian, random_adjacency
+
+
+@pytest.mark.parametrize("kind", ["normalized", "combinatorial", "adjacency"])
+def test_basis_diagonalizes_its_matrix_in_order(graph, kind):
+    A = graph.adjacency.toarray()
+    matrix = -A if kind == "adjacency" else laplacian(A, kind == "normalized")
+    U = compute_basis(graph, kind)
+    assert_allclose(U.T @ U, np.eye(60), atol=1e-12)
+    assert_allclose(U.T @ matrix @ U, np.diag(np.linalg.eigvalsh(matrix)), atol=1e-11)
+
+
+def test_dct_is_scipys(graph):
+    expected = fft.idct(np.eye(60), norm="ortho", axis=0)
+    assert_allclose(compute_basis(graph, "dct"), expected, atol=1e-13)
+
+
+@pytest.mark.parametrize("kind", ["normalized", "combinatorial", "adjacency"])
+@pytest.mark.parametrize(
+    ("make", "count"),
+    [
+        (lambda: geometric_graph(600), 12),
+        (lambda: nx.barabasi_albert_graph(600, 3, seed=0), 12),
+        (lambda: nx.cycle_graph(600), 11),  # every eigenvalue but one is double
+        (lambda: sparse.block_diag([geometric_graph(200).adjacency] * 3), 12),
+    ],
+)
+def test_lowest_vectors_are_the_start_of_the_full_basis(make, count, kind):
+    graph = Graph(make())
+    _basis._cache.clear()
+    lowest = compute_basis(graph, kind, count)
+    assert_allclose(lowest, compute_basis(graph, kind)[:, :count], atol=1e-6)
+
+
+def test_directed_graph_gets_the_laplacian_of_its_symmetrized_graph():
+    A = random_adjacency("directed", 1)
+    assert_allclose(compute_basis(A), compute_basis(A + A.T), atol=1e-9)
+
+
+def test_directed_cycle_has_a_complex_fourier_basis():
+    A = np.roll(np.eye(7), 1, axis=1)
+    U = compute_basis(A, "adjacency")
+    assert_allclose(np.abs(U), 1 / np.sqrt(7))
+    assert_allclose(np.abs(U.conj().T @ A @ U), np.eye(7), atol=1e-12)
+
+
+def test_defective_adjacency_is_refused():
+    with pytest.raises(ValueError, match="do not form a basis"):
+        compute_basis(np.eye(5, k=1), "adjacency")
+
+
+def test_cutting_a_repeated_eigenvalue_warns():
+    with pytest.warns(UserWarning, match="repeated eigenvalue.*n_components=1"):
+        compute_basis(grid_adjacency(5), n_components=2)
+
+
+def test_full_basis_of_a_huge_graph_is_refused():
+    with pytest.raises(ValueError, match="n_components.*SmoothRecovery"):
+        compute_basis(sparse.eye_array(20_001, k=1))
+
+
+def test_cache_is_bounded_in_bytes(monkeypatch):
+    monkeypatch.setattr(_basis, "_CACHE_BYTES", 2 * 8 * 30**2)
+    for seed in range(4):
+        compute_basis(random_adjacency("undirected", 100 + seed))
+    assert len(_basis._cache) == 2

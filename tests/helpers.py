@@ -1,0 +1,70 @@
+"""Random inputs, and plain dense statements of what the package computes."""
+
+import numpy as np
+from scipy.spatial import distance
+from sklearn.pipeline import Pipeline
+
+import graphcs
+from graphcs import Graph, RandomizedLocalAggregationSampler
+
+KINDS = ("undirected", "directed", "disconnected")
+SAMPLERS = [getattr(graphcs, name) for name in graphcs.sampling.__all__]
+RECOVERIES = [getattr(graphcs, name) for name in graphcs.recovery.__all__]
+
+
+def random_adjacency(kind, seed, n=30):
+    rng = np.random.RandomState(seed)
+    A = rng.uniform(size=(n, n)) < rng.uniform(1.5, 4) / n
+    if kind == "disconnected":
+        part = rng.randint(3, size=n)
+        A &= part[:, None] == part
+    if kind != "directed":
+        A |= A.T
+    np.fill_diagonal(A, False)
+    return A.astype(float)
+
+
+def geometric_graph(n, seed=0):
+    points = np.random.RandomState(seed).uniform(size=(n, 2))
+    gaps = distance.cdist(points, points)
+    return Graph((gaps < 2 / np.sqrt(n)) * np.exp(-gaps), coordinates=points)
+
+
+def grid_adjacency(side):
+    path = np.eye(side, k=1) + np.eye(side, k=-1)
+    return np.kron(path, np.eye(side)) + np.kron(np.eye(side), path)
+
+
+def smooth_signals(graph, count, seed=0):
+    """Draw from a Gaussian process over the coordinates, around a mean of 10."""
+    covariance = np.exp(-distance.cdist(graph.coordinates, graph.coordinates) / 0.7)
+    white = np.random.RandomState(seed).standard_normal((count, graph.n_nodes))
+    return 10 + white @ np.linalg.cholesky(covariance).T
+
+
+def reach(A, p):
+    """Row i marks the p-hop in-neighborhood of node i."""
+    step = (np.asarray(A).T != 0) + np.eye(len(A))
+    return np.linalg.matrix_power(step, p) > 0
+
+
+def laplacian(A, normalized=False):
+    degree = A.sum(axis=1)
+    L = np.diag(degree) - A
+    return L / np.sqrt(np.outer(degree, degree)) if normalized else L
+
+
+def relative_errors(X, estimate):
+    return np.linalg.norm(estimate - X, axis=1) / np.linalg.norm(X, axis=1)
+
+
+def seeded(estimator_class, *args, **kwargs):
+    estimator = estimator_class(*args, **kwargs)
+    if "random_state" in estimator.get_params():
+        estimator.set_params(random_state=0)
+    return estimator
+
+
+def pipeline(graph, m, recovery, **settings):
+    sampler = RandomizedLocalAggregationSampler(graph, m, random_state=0, **settings)
+    return Pipeline([("sampler", sampler), ("recovery", recovery)])

@@ -1,0 +1,146 @@
+import json
+from collections import defaultdict
+
+import networkx as nx
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse import csgraph
+
+from graphcs import RandomizedLocalAggregationSampler, SensingOperator
+from graphcs.network import plan_routes
+from tests.helpers import KINDS, SAMPLERS, random_adjacency, seeded
+
+MODES = ["forward", "aggregate", "best"]
+
+
+def fitted_samplers(kind, strategy):
+    for seed in range(6):
+        A = random_adjacency(kind, seed)
+        sampler = RandomizedLocalAggregationSampler(
+            A, n_hops=1 + seed, strategy=strategy, random_state=0
+        )
+        least = len(sampler.fit().dominating_set_)
+        yield A, sampler.set_params(n_measurements=min(30, least + 3 * seed)).fit()
+
+
+@pytest.mark.parametrize("strategy", ["insert", "repeat"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_simulation_equals_transform_and_sends_the_count(kind, strategy, rng):
+    X = rng.normal(size=(3, 30))
+    X[0, 4] = np.nan
+    for A, sampler in fitted_samplers(kind, strategy):
+        counts = {}
+        for mode in MODES:
+            plan = plan_routes(sampler.operator_, mode)
+            Y, counts[mode] = plan.simulate(X, return_count=True)
+            assert_allclose(Y, sampler.transform(X), atol=1e-12)
+            table = plan.to_frame()
+            assert counts[mode] == plan.n_transmissions == len(table)
+            assert_array_equal(plan.load, np.bincount(table.sender, minlength=30))
+            assert A[table.sender, table.receiver].all()
+            assert not table.duplicated().any()
+        assert counts["aggregate"] == sampler.components_.nnz - len(
+            sampler.sampling_nodes_
+        )
+        assert counts["best"] == min(counts.values())
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_forwarding_uses_shortest_paths_and_each_link_once(kind):
+    for A, sampler in fitted_samplers(kind, "insert"):
+        hops, expected = csgraph.shortest_path(A), set()
+        for row, reading in zip(*sampler.components_.nonzero(), strict=True):
+            node, goal = reading, sampler.sampling_nodes_[row]
+            while node != goal:
+                nearer = np.flatnonzero(A[node] * (hops[:, goal] < hops[node, goal]))[0]
+                expected.add((reading, node, nearer))
+                node = nearer
+        table = plan_routes(sampler, "forward").to_frame()
+        assert (
+            set(zip(table.content, table.sender, table.receiver, strict=True))
+            == expected
+        )
+
+
+def test_mixing_can_beat_both_pure_modes(minnesota):
+    sampler = RandomizedLocalAggregationSampler(minnesota, 65, strategy="repeat").fit()
+    forward, aggregate, best = (plan_routes(sampler, m).n_transmissions for m in MODES)
+    assert best < min(forward, aggregate)
+
+
+@pytest.mark.parametrize("mode", [*MODES, "direct"])
+@pytest.mark.parametrize("kind", SAMPLERS)
+def test_every_sampler_can_be_deployed(kind, mode, graph, X):
+    sampler = seeded(kind, graph, 6).fit(X)
+    assert_allclose(plan_routes(sampler, mode).simulate(X), sampler.transform(X))
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_json_alone_is_enough_to_run_the_network(mode, rng):
+    graph = nx.relabel_nodes(nx.grid_2d_graph(5, 5), lambda v: f"nœud {v}")
+    sampler = RandomizedLocalAggregationSampler(
+        graph, 6, strategy="repeat", random_state=0
+    ).fit()
+    nodes = json.loads(json.dumps(plan_routes(sampler, mode).to_dict()))["nodes"]
+    x = dict(zip(graph, rng.normal(size=25), strict=True))
+    known, sent, y = {name: {name} for name in graph}, defaultdict(dict), np.zeros(6)
+    for _ in range(20):  # rounds, in which each node does what it can
+        for entry in nodes:
+            name = entry["node"]
+            for rule in entry["forward"]:
+                for hop in rule["to"]:
+                    known[hop] |= known[name] & {rule["reading"]}
+            for part in entry["sums"]:
+                row, weights = part["measurement"], dict(part["weights"])
+                if known[name] >= set(weights) and set(sent[name, row]) == set(
+                    part["wait_for"]
+                ):
+                    total = sum(w * x[v] for v, w in weights.items()) + sum(
+                        sent[name, row].values()
+                    )
+                    if part["uplink"]:
+                        y[row] = total
+                    for hop in part["to"]:
+                        sent[hop, row][name] = total
+    assert_allclose(y, sampler.transform([list(x.values())])[0])
+
+
+@pytest.mark.parametrize("exponent", [2, 3.5])
+def test_energy_adds_up_every_transmission(graph, exponent):
+    sampler = RandomizedLocalAggregationSampler(graph, 9, strategy="repeat").fit()
+    plan, points = plan_routes(sampler), graph.coordinates
+    table = plan.to_frame()
+    local = (
+        np.hypot(*(points[table.sender] - points[table.receiver]).T) ** exponent
+    ).sum()
+    uplink = (np.hypot(*(points[sampler.sampling_nodes_] - [5, 0]).T) ** exponent).sum()
+    for coordinates in (None, points, dict(reversed(list(enumerate(points))))):
+        assert_allclose(
+            plan.energy(coordinates, [5, 0], exponent), [local, uplink, local + uplink]
+        )
+
+
+def test_sum_through_a_relay_and_an_empty_row():
+    operator = SensingOperator([[0, 0, 2], [0, 0, 0]], [0, 1], nx.path_graph(3))
+    Y, count = plan_routes(operator, "aggregate").simulate(
+        [[1, 1, 4]], return_count=True
+    )
+    assert (Y.tolist(), count) == ([[8, 0]], 2)
+
+
+def test_what_cannot_be_routed_is_explained():
+    one_way = nx.DiGraph(["ab"])
+    with pytest.raises(ValueError, match="from node 'b' to its aggregator 'a'"):
+        plan_routes(SensingOperator([[1, 1]], [0], one_way))
+    with pytest.raises(ValueError, match="no graph"):
+        plan_routes(SensingOperator([[1, 1]], [0]))
+    with pytest.raises(ValueError, match="which node computes"):
+        plan_routes(SensingOperator([[1, 1]], graph=one_way))
+    with pytest.raises(ValueError, match="Call fit first"):
+        plan_routes(RandomizedLocalAggregationSampler(one_way))
+    plan = plan_routes(SensingOperator([[1, 1]], [1], one_way))
+    with pytest.raises(ValueError, match="Pass coordinates"):
+        plan.energy(None, [0, 0])
+    with pytest.raises(ValueError, match="base_station"):
+        plan.energy(np.eye(2), 5)

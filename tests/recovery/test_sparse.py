@@ -1,0 +1,251 @@
+"""Recovery in a basis: least squares, OMP, basis pursuit and sparse Bayes."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, sparse
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import Ridge, orthogonal_mp
+
+from graphcs import (
+    BasisPursuitRecovery,
+    LeastSquaresRecovery,
+    OMPRecovery,
+    SparseBayesRecovery,
+)
+from graphcs.datasets import make_sparse_signals
+from graphcs.graph import compute_basis
+from graphcs.recovery.solvers import _linalg
+from tests.helpers import geometric_graph, pipeline, relative_errors
+
+SPARSE = [OMPRecovery, BasisPursuitRecovery, SparseBayesRecovery]
+quiet = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+
+
+@pytest.fixture(params=["with Gram", "without Gram"])
+def _gram(request, monkeypatch):
+    if request.param == "without Gram":
+        monkeypatch.setattr(_linalg, "_MAX_GRAM_BYTES", 0)
+
+
+def solve(kind, Psi, Y, **settings):
+    recovery = kind(basis=np.eye(Psi.shape[1]), operator=Psi, **settings)
+    return recovery.fit(Y).coefficients(Y)
+
+
+def least_l1(Psi, y):
+    cost = np.ones(2 * Psi.shape[1])
+    return optimize.linprog(cost, A_eq=np.c_[Psi, -Psi], b_eq=y).fun
+
+
+@pytest.mark.parametrize("strategy", ["insert", "repeat"])
+def test_known_support_needs_only_k_measurements(minnesota, strategy):
+    X = make_sparse_signals(minnesota, 5, 25, random_state=0)
+    pipe = pipeline(
+        minnesota, 25, LeastSquaresRecovery(n_components=25), strategy=strategy
+    )
+    assert relative_errors(X, pipe.fit(X).predict(X)).max() < 1e-9
+
+
+def test_least_squares_is_ridge_on_the_support(rng):
+    Psi, Y, mask = (
+        rng.normal(size=(9, 20)),
+        rng.normal(size=(4, 9)),
+        np.arange(20) % 4 == 1,
+    )
+    expected = np.zeros((4, 20))
+    expected[:, mask] = Ridge(0.7, fit_intercept=False).fit(Psi[:, mask], Y.T).coef_
+    for support in (mask, np.flatnonzero(mask)):
+        assert_allclose(
+            solve(LeastSquaresRecovery, Psi, Y, support=support, alpha=0.7), expected
+        )
+
+
+def test_least_squares_warns_if_the_support_is_too_large(graph, X):
+    with pytest.warns(ConvergenceWarning, match="not determined"):
+        pipeline(graph, 8, LeastSquaresRecovery(n_components=9)).fit(X).predict(X)
+
+
+@pytest.mark.parametrize("support", ["bandlimited", "random"])
+def test_omp_recovers_minnesota_without_being_told_k(minnesota, support):
+    X = make_sparse_signals(minnesota, 200, 25, support=support, random_state=0)
+    estimate = pipeline(minnesota, 300, OMPRecovery()).fit(X).predict(X)
+    assert np.mean(relative_errors(X, estimate) < 1e-6) >= 0.95
+
+
+@pytest.mark.usefixtures("_gram")
+@pytest.mark.parametrize("k", [1, 7, 30])
+def test_omp_is_scikit_learns_on_unit_columns(k, rng):
+    Psi, Y = rng.normal(size=(40, 700)), rng.normal(size=(9, 40))
+    Psi *= 10 ** rng.uniform(-3, 3, 700)
+    norms = np.linalg.norm(Psi, axis=0)
+    expected = orthogonal_mp(Psi / norms, Y.T, n_nonzero_coefs=k).T
+    assert_allclose(
+        solve(OMPRecovery, Psi, Y, n_nonzero_coefs=k) * norms, expected, atol=1e-9
+    )
+
+
+def test_omp_stops_at_the_first_fit_within_tol(rng):
+    Psi, Y = rng.normal(size=(30, 80)), rng.normal(size=(1, 30))
+    c = solve(OMPRecovery, Psi, Y, tol=0.2)
+    fewer = solve(OMPRecovery, Psi, Y, n_nonzero_coefs=int(np.count_nonzero(c)) - 1)
+    assert relative_errors(Y, c @ Psi.T) <= 0.2 < relative_errors(Y, fewer @ Psi.T)
+
+
+@pytest.mark.usefixtures("_gram")
+@pytest.mark.parametrize(
+    "kind", ["gaussian", "scaled", "signs", "binary", "copies", "low rank"]
+)
+def test_basis_pursuit_reaches_linprogs_objective(kind):
+    for seed in range(25):
+        rng = np.random.RandomState(seed)
+        m, K = rng.randint(2, 25), rng.randint(25, 60)
+        Psi = rng.normal(size=(m, K))
+        Psi = {
+            "gaussian": Psi,
+            "scaled": Psi * 10 ** rng.uniform(-2, 2, K),
+            "signs": np.sign(Psi),
+            "binary": 1.0 * (Psi > 0.7),
+            "copies": Psi[:, rng.randint(K // 2, size=K)] * (np.arange(K) % 7 > 0),
+            "low rank": Psi[rng.randint(m, size=m)],
+        }[kind]
+        truth = rng.randint(-2, 3, (4, K)) * (
+            rng.uniform(size=(4, K)) < [[0.05], [0.2], [0.5], [1]]
+        )
+        Y = truth @ Psi.T
+        found = solve(BasisPursuitRecovery, Psi, Y)
+        assert_allclose(found @ Psi.T, Y, atol=1e-7)
+        assert_allclose(
+            np.abs(found).sum(axis=1), [least_l1(Psi, y) for y in Y], rtol=1e-6
+        )
+
+
+@pytest.mark.parametrize("m", [15, 40])
+def test_basis_pursuit_is_optimal_on_a_graph_also_where_it_fails(graph, m):
+    X = make_sparse_signals(graph, 10, 10, support="random", random_state=0)
+    pipe = pipeline(graph, m, BasisPursuitRecovery()).fit(X)
+    Y, Psi = pipe[0].transform(X), pipe[0].components_ @ pipe[1].basis_
+    norms = np.abs(pipe[1].coefficients(Y)).sum(axis=1)
+    assert_allclose(norms, [least_l1(Psi, y) for y in Y], rtol=1e-6)
+    assert (np.median(relative_errors(X, pipe.predict(X))) < 1e-6) == (m == 40)
+
+
+@pytest.mark.parametrize("epsilon", [0.01, 1.0, 3.0])
+def test_noise_tolerant_basis_pursuit_closes_the_duality_gap(epsilon, rng):
+    Psi, Y = rng.normal(size=(30, 80)), rng.normal(size=(6, 30))
+    for y, c in zip(
+        Y, solve(BasisPursuitRecovery, Psi, Y, epsilon=epsilon), strict=True
+    ):
+        residual = y - Psi @ c
+        dual = residual / np.abs(Psi.T @ residual).max()
+        assert np.linalg.norm(residual) == pytest.approx(epsilon)
+        assert np.abs(c).sum() == pytest.approx(
+            dual @ y - epsilon * np.linalg.norm(dual)
+        )
+
+
+@pytest.mark.parametrize(
+    "recovery",
+    [
+        OMPRecovery(n_components=3),
+        BasisPursuitRecovery(n_components=3),
+        SparseBayesRecovery(max_iter=1),
+    ],
+)
+def test_stopping_short_warns_once(graph, X, recovery):
+    with pytest.warns(ConvergenceWarning, match="40 of 40 signals") as caught:
+        pipeline(graph, 20, recovery).fit(X).predict(X)
+    assert len(caught) == 1
+
+
+@quiet
+def test_sparse_bayes_succeeds_where_l1_fails():
+    graph = geometric_graph(100)
+    X = make_sparse_signals(graph, 30, 20, support="random", random_state=0)
+    l1, bayes = (
+        np.mean(
+            relative_errors(X, pipeline(graph, 42, kind()).fit(X).predict(X)) < 1e-6
+        )
+        for kind in (BasisPursuitRecovery, SparseBayesRecovery)
+    )
+    assert bayes > l1 + 0.4
+
+
+@quiet
+@pytest.mark.parametrize("known", [True, False])
+@pytest.mark.parametrize("noise", [1e-4, 1e-3, 1e-2, 1e-1])
+def test_sparse_bayes_stays_near_the_oracle_under_noise(noise, known, rng):
+    Psi, truth = rng.normal(size=(50, 100)) / 7, np.zeros((12, 100))
+    truth[:, :10] = rng.normal(size=(12, 10))
+    Y = truth @ Psi.T + rng.normal(0, noise, (12, 50))
+    oracle = solve(LeastSquaresRecovery, Psi, Y, support=range(10))
+    found = solve(SparseBayesRecovery, Psi, Y, noise=noise if known else "auto")
+    assert np.median(relative_errors(truth, found)) < 2.5 * np.median(
+        relative_errors(truth, oracle)
+    )
+
+
+@pytest.mark.parametrize("kind", SPARSE)
+@pytest.mark.parametrize(
+    "name",
+    ["normalized", "combinatorial", "adjacency", "dct", "dense", "sparse", "complex"],
+)
+def test_every_basis_recovers_its_sparse_signals(graph, kind, name, rng):
+    basis = {
+        "dense": rng.normal(size=(60, 90)),
+        "sparse": sparse.eye_array(60) + sparse.eye_array(60, k=7),
+        "complex": np.fft.fft(np.eye(60)) / np.sqrt(60),
+    }.get(name, name)
+    X = make_sparse_signals(graph, 5, 3, support="random", basis=basis, random_state=0)
+    pipe = pipeline(graph, 40, kind(basis=basis), n_hops=3).fit(X)
+    estimate = pipe.predict(X)
+    assert estimate.dtype == float
+    assert_allclose(estimate, X, atol=1e-8)
+    assert_allclose(
+        pipe[1].coefficients(pipe[0].transform(X)) @ pipe[1].basis_.T, X, atol=1e-8
+    )
+
+
+@pytest.mark.parametrize("kind", SPARSE)
+def test_complex_eigenvectors_of_a_directed_graph(kind, rng):
+    A = (rng.uniform(size=(40, 40)) < 0.2) + np.roll(np.eye(40), 1, axis=1)
+    X = (rng.normal(size=(4, 2)) @ compute_basis(A, "adjacency")[:, [5, 11]].T).real
+    assert_allclose(
+        pipeline(A, 28, kind(basis="adjacency")).fit(X).predict(X), X, atol=1e-8
+    )
+
+
+def test_pca_basis_is_learned_from_y(graph, rng):
+    X = rng.normal(size=(30, 4)) @ rng.normal(size=(4, 60))
+    pipe = pipeline(graph, 8, LeastSquaresRecovery(basis="pca"))
+    assert_allclose(pipe.fit(X[:20], X[:20]).predict(X[20:]), X[20:], atol=1e-9)
+    with pytest.raises(ValueError, match=r"fit\(X, X\)"):
+        pipe.fit(X)
+
+
+@pytest.mark.parametrize("kind", [*SPARSE, LeastSquaresRecovery])
+def test_zero_columns_and_zero_signals(kind):
+    Psi = np.array([[1.0, 0, 0], [0, 0, 2]])
+    assert_allclose(
+        solve(kind, Psi, [[0, 0], [0, 4]]), [[0, 0, 0], [0, 0, 2]], atol=1e-12
+    )
+
+
+@pytest.mark.parametrize(
+    ("recovery", "message"),
+    [
+        (OMPRecovery(21), "n_nonzero_coefs"),
+        (OMPRecovery(tol=2), "relative"),
+        (OMPRecovery(basis="fourier"), "'normalized'"),
+        (OMPRecovery(basis=np.ones((5, 60))), "basis.T"),
+        (OMPRecovery(n_components=61), "n_components"),
+        (BasisPursuitRecovery(-1), "epsilon"),
+        (SparseBayesRecovery(noise=np.nan), "noise"),
+        (LeastSquaresRecovery(5), "n_components=k"),
+        (LeastSquaresRecovery([60]), "from 0 to 59"),
+        (LeastSquaresRecovery([True, False]), "mask of length 2"),
+    ],
+)
+def test_bad_parameter_is_named(graph, X, recovery, message):
+    with pytest.raises(ValueError, match=message):
+        pipeline(graph, 20, recovery).fit(X)

@@ -1,0 +1,135 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from graphcs import (
+    Graph,
+    LearnedLocalAggregationSampler,
+    OMPRecovery,
+    SensingOperator,
+    WienerRecovery,
+)
+from graphcs.datasets import make_sparse_signals
+from tests.helpers import SAMPLERS, pipeline, seeded
+
+FORMAT_1 = Path(__file__).parent / "data/operator_format1.npz"
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "operator.npz"
+
+
+def test_format_1_opens_whole():
+    operator = SensingOperator.load(FORMAT_1)
+    assert_array_equal(
+        operator.matrix.toarray(), [[0.1, -1 / 3, 0, 0], [0, 1e-300, np.pi, 2]]
+    )
+    assert operator.labels == operator.graph.labels == ("Zürich", "東京", 7, ("row", 2))
+    assert (operator.nodes.tolist(), operator.n_hops) == ([0, 2], 1)
+    edges = [[0, 1.5, 0, 0], [1.5, 0, 2, 0], [0, 0, 0, 1], [0, 0, 1, 0]]
+    assert_array_equal(operator.graph.adjacency.toarray(), edges)
+    assert_array_equal(operator.graph.coordinates, [[0, 0], [1, 0], [1, 1], [0, 1]])
+
+
+@pytest.mark.parametrize("kind", SAMPLERS)
+def test_round_trip_is_exact(kind, graph, X, path):
+    labels = ["é", "Ω", "7", 7, (1, ("a", 2.5)), None, *range(100, 154)]
+    operator = seeded(kind, Graph(graph, labels=labels), 6).fit(X).operator_
+    operator.save(path)
+    loaded = SensingOperator.load(str(path))
+    assert loaded == operator
+    assert loaded.labels == tuple(labels)
+    assert loaded.matrix.data.tobytes() == operator.matrix.data.tobytes()
+
+
+def test_bare_matrix_round_trips_under_any_name(tmp_path):
+    SensingOperator([[1, 2]]).save(tmp_path / "phi")
+    assert SensingOperator.load(tmp_path / "phi") == SensingOperator([[1, 2]])
+
+
+def test_error_bars_of_learned_weights_survive(graph, X, path):
+    Y = LearnedLocalAggregationSampler(graph, 8).fit_transform(X)
+    Y.operator.save(path)
+    here, there = WienerRecovery(), WienerRecovery(operator=SensingOperator.load(path))
+    assert_allclose(*(r.fit(Y, X).predict(Y, return_std=True) for r in (here, there)))
+
+
+def test_fresh_process_decodes_plain_arrays(graph, path, tmp_path):
+    names = [f"s{node}" for node in range(60)]
+    frame = pd.DataFrame(
+        make_sparse_signals(graph, 4, 5, random_state=0), columns=names
+    ).iloc[:, ::-1]
+    pipe = pipeline(Graph(graph, labels=names), 25, OMPRecovery()).fit(frame)
+    pipe[0].operator_.save(path)
+    np.save(tmp_path / "Y.npy", pipe[0].transform(frame))
+    script = """
+import sys, numpy as np
+from graphcs import OMPRecovery, SensingOperator
+Y = np.load(sys.argv[2])
+print(OMPRecovery(operator=SensingOperator.load(sys.argv[1])).fit(Y).predict(Y).tolist())
+"""
+    output = subprocess.check_output(
+        [sys.executable, "-c", script, path, tmp_path / "Y.npy"]
+    )
+    assert_allclose(json.loads(output), pipe.predict(frame), atol=1e-12)
+
+
+def test_truncated_file_is_named(path):
+    whole = FORMAT_1.read_bytes()
+    for size in range(0, len(whole), 97):
+        path.write_bytes(whole[:size])
+        with pytest.raises(ValueError, match="truncated"):
+            SensingOperator.load(path)
+
+
+def test_flipped_byte_never_gives_another_operator(path):
+    whole, expected = FORMAT_1.read_bytes(), SensingOperator.load(FORMAT_1)
+    outcomes = set()
+    for position in range(0, len(whole), 7):
+        path.write_bytes(
+            whole[:position] + bytes([whole[position] ^ 1]) + whole[position + 1 :]
+        )
+        try:
+            outcomes.add(SensingOperator.load(path) == expected)
+        except ValueError:
+            outcomes.add("refused")
+    assert outcomes == {True, "refused"}
+
+
+@pytest.mark.parametrize(
+    "write", [lambda p: p.write_text("a,b\n1,2\n"), lambda p: np.savez(p, a=[1])]
+)
+def test_foreign_file_is_named(path, write):
+    write(path)
+    with pytest.raises(ValueError, match="not a graphcs operator file"):
+        SensingOperator.load(path)
+
+
+def test_newer_file_asks_for_an_upgrade(path):
+    with np.load(FORMAT_1) as archive:
+        header = json.loads(archive["header"].tobytes()) | {"version": 99}
+    np.savez(path, header=np.frombuffer(json.dumps(header).encode(), np.uint8))
+    with pytest.raises(ValueError, match="version 99.*Upgrade"):
+        SensingOperator.load(path)
+
+
+def test_failed_save_leaves_the_old_file(path, monkeypatch):
+    path.write_bytes(b"old")
+    with pytest.raises(ValueError, match="cannot be stored"):
+        SensingOperator([[1]], labels=[frozenset()]).save(path)
+
+    def full_disk(_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        SensingOperator([[1]]).save(path)
+    assert [file.read_bytes() for file in path.parent.iterdir()] == [b"old"]

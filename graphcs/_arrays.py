@@ -64,10 +64,12 @@ def check_rows(
     name: str = "X",
     unit: str = "node",
     labels: Labels | None = None,
+    scan: bool = True,
 ) -> Any:
     """Return a float array or CSR matrix with one signal a row; NaN is allowed.
 
-    A DataFrame's columns are put in the order of `labels`.
+    A DataFrame's columns are put in the order of `labels`. Without `scan`, calling
+    `refuse_infinity` is left to the caller.
     """
     if is_frame(X):
         X = _align_frame(X, width, owner, name, unit, labels)
@@ -89,7 +91,8 @@ def check_rows(
     if X.ndim == 2 and X.shape[1] == 0:
         check_array(X, accept_sparse=True)  # scikit-learn's wording for no columns
     check_shape(X.shape, width, owner, name, unit)
-    _refuse_infinity(X, name, unit)
+    if scan:
+        refuse_infinity(X, name, unit)
     return X
 
 
@@ -130,7 +133,8 @@ def column_nodes(frame: Any, labels: Labels, owner: str, name: str) -> Array:
     return match_labels(frame.columns, labels, what)
 
 
-def _refuse_infinity(X: Any, name: str, unit: str) -> None:
+def refuse_infinity(X: Any, name: str, unit: str) -> None:
+    """Name the first infinite value, if there is one."""
     values = X.data if sparse.issparse(X) else X
     # Reductions make no temporary, however large the batch.
     with np.errstate(over="ignore", invalid="ignore"):

@@ -161,6 +161,11 @@ class SensingOperator:
     def _digest(self) -> bytes:
         return digest_matrix(self._matrix)
 
+    @cached_property
+    def _reads_all(self) -> bool:
+        """Whether every node has a weight, so that any bad reading shows in a sum."""
+        return bool(np.bincount(self._matrix.indices, minlength=self.shape[1]).all())
+
     def _identity(self) -> tuple[Any, ...]:
         nodes = None if self._nodes is None else self._nodes.tobytes()
         graph = None if self._graph is None else self._graph._digest
@@ -171,11 +176,12 @@ class SensingOperator:
 
     def _apply(self, X: Any) -> Array:
         """Compute ``X @ Φ.T`` for checked signals, in their precision."""
+        if sparse.issparse(X) or X.flags.f_contiguous:
+            return dense(self._matrix @ X.T).T.astype(X.dtype, copy=False)
         Y = np.empty((X.shape[0], self.shape[0]), X.dtype)
         # SciPy transposes what it is given; in small blocks that stays in the cache.
-        by_column = sparse.issparse(X) or X.flags.f_contiguous
-        for rows in slices(len(Y), len(Y) if by_column else 32):
-            Y[rows] = dense(self._matrix @ X[rows].T).T
+        for rows in slices(len(Y), min(max(2**18 // X.shape[1], 8), 128)):
+            Y[rows] = (self._matrix @ X[rows].T).T
         return Y
 
 

@@ -5,6 +5,7 @@ from abc import ABCMeta, abstractmethod
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from joblib import effective_n_jobs
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning, UndefinedMetricWarning
 from sklearn.utils import Tags
@@ -14,7 +15,7 @@ from graphcs._arrays import check_rows, dense, has_text_columns, shape_of
 from graphcs._labels import quote
 from graphcs._lazy import is_lazy, map_rows
 from graphcs._optional import is_frame
-from graphcs._parallel import progress
+from graphcs._parallel import progress, single_threaded_blas
 from graphcs._params import check_n_jobs
 from graphcs._typing import Array, MatrixLike
 from graphcs.recovery._batches import Prepare, Solve, solve_rows
@@ -192,14 +193,20 @@ class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=AB
         Y = self._check_measurements(Y)
         dtype = np.promote_types(Y.dtype, np.complex64) if is_complex else Y.dtype
         out = np.empty((Y.shape[0], width), dtype)
-        with progress("Recovering", len(out), self.verbose) as advance:
+        n_jobs = getattr(self, "n_jobs", None)
+        # BLAS threads spin after each call, on the cores that our own threads need.
+        threaded = len(out) > self._block_size and effective_n_jobs(n_jobs) > 1
+        with (
+            single_threaded_blas(threaded),
+            progress("Recovering", len(out), self.verbose) as advance,
+        ):
             n_short, n_empty = solve_rows(
                 Y,
                 out,
                 prepare,
                 block_size=self._block_size,
                 solve_empty=self._has_prior_mean,
-                n_jobs=getattr(self, "n_jobs", None),
+                n_jobs=n_jobs,
                 advance=advance,
             )
         if n_empty:

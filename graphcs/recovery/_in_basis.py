@@ -16,6 +16,13 @@ from graphcs.recovery._batches import Solve
 from graphcs.recovery.solvers._linalg import combine_rows, row_norms
 
 
+class _Memo(dict[float, Solve]):
+    """Solvers by precision. They are closures, so copies and pickles start empty."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Memo, ()
+
+
 class BasisRecovery(BaseRecovery):
     """Builds Ψ = ΦU; a subclass supplies `_check_parameters` and `_solver`."""
 
@@ -61,7 +68,8 @@ class BasisRecovery(BaseRecovery):
                 f"measurements exceed the limit of {MAX_FULL_BASIS**2:,} entries in "
                 "ΦU. Lower n_components, or use SmoothRecovery."
             )
-        self._atoms = operator._apply(vectors)
+        self._atoms = np.ascontiguousarray(operator._apply(vectors))
+        self._for_one_signal = _Memo()
         is_sparse = sparse.issparse(vectors)
         lengths = sparse_norm(vectors, axis=1) if is_sparse else row_norms(vectors)
         self._noise_floor = (
@@ -79,8 +87,15 @@ class BasisRecovery(BaseRecovery):
         unseen = row_norms(atoms) <= self._noise_floor
         return atoms * ~unseen[:, None] if unseen.any() else atoms
 
+    def _shared_solver(self, kept: Array, n_signals: int, precision: float) -> Solve:
+        """Keep the solver for single signals, as making it takes most of their time."""
+        memo = self._for_one_signal if n_signals == 1 and kept.all() else {}
+        if precision not in memo:
+            memo[precision] = self._solver(self._kept_atoms(kept), n_signals, precision)
+        return memo[precision]
+
     def _prepare(self, kept: Array, n_signals: int, precision: float) -> Solve:
-        solve = self._solver(self._kept_atoms(kept), n_signals, precision)
+        solve = self._shared_solver(kept, n_signals, precision)
         vectors = self._vectors()
 
         def signals(Y: Array, out: Array) -> int:
@@ -97,7 +112,7 @@ class BasisRecovery(BaseRecovery):
     def _prepare_coefficients(
         self, kept: Array, n_signals: int, precision: float
     ) -> Solve:
-        solve = self._solver(self._kept_atoms(kept), n_signals, precision)
+        solve = self._shared_solver(kept, n_signals, precision)
         support = slice(None) if self._support is None else self._support
 
         def coefficients(Y: Array, out: Array) -> int:

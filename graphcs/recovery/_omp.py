@@ -55,7 +55,7 @@ class OMPRecovery(BasisRecovery):
     array([4])
     """
 
-    _block_size = 64
+    _block_size = 128
     _shortfall = (
         "ran out of atoms before the residual fell to tol. Raise tol, n_nonzero_coefs "
         "or n_components, or give n_nonzero_coefs alone to accept the fit."

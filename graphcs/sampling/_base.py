@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from graphcs._arrays import check_rows, column_nodes, dense, has_text_columns
+from graphcs._arrays import check_rows, column_nodes, dense, has_text_columns, refuse_infinity
 from graphcs._labels import quote
 from graphcs._lazy import is_lazy, map_rows
 from graphcs._optional import is_frame
@@ -66,10 +66,15 @@ class _Transformer(TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         operator = self.operator_
         labels = operator.labels if self._by_label else None
-        signals = check_rows(X, operator.shape[1], type(self).__name__, labels=labels)
+        owner = type(self).__name__
+        signals = check_rows(X, operator.shape[1], owner, labels=labels, scan=False)
         if is_frame(X) and not self._by_label:
             validate_data(self, X, reset=False, skip_check_array=True)
-        return Measurements(operator._apply(signals), operator)
+        Y = operator._apply(signals)
+        # Scanning the signals costs about as much as the product; the sums are fewer.
+        if not (operator._reads_all and np.isfinite(Y).all()):
+            refuse_infinity(signals, "X", "node")
+        return Measurements(Y, operator)
 
 
 class _OperatorInAttrs:

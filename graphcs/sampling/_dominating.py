@@ -215,14 +215,7 @@ class CoverSearch:
         """Try each p in turn: a greedy set need not shrink as p grows."""
         if self.rule == "fast":
             return self._fewest_hops_fast(m)
-        if self._may_be_slow:
-            self._check_minimum(m)
-            # The cheap rule foretells p, so that a refusal comes before the work.
-            for p in itertools.count(self.least_hops):
-                self._check_work(p)
-                cover = self._cover("fast", p, self._degrees, m)
-                if len(cover.nodes) <= m or p >= self.least_hops + 32:
-                    break
+        feasible = self._may_be_slow and self._foretell(m)
         hops = range(self.least_hops, self.least_hops + 1)
         totals = [len(self.pool)]
         while True:
@@ -233,11 +226,25 @@ class CoverSearch:
                     cover = self._cover(self.rule, p, sizes, m)
                     if len(cover.nodes) <= m:
                         return cover
-            self._check_minimum(m)
+            if not feasible:
+                self._check_minimum(m)
             # One search measures many radii: go on until the balls about double.
             growth = math.log(totals[-1] / totals[-2]) + 1e-9
             width = min(int(0.9 / growth), hops[-1], 2**24 // len(self.pool))
             hops = range(hops.stop, hops.stop + max(1, width))
+
+    def _foretell(self, m: int) -> bool:
+        """Let the cheap rule find p, so that a refusal comes before the work.
+
+        Returns whether it has covered the graph.
+        """
+        for p in range(self.least_hops, self.least_hops + 32):
+            if p == self.least_hops + 2:  # it is costly, and seldom needed so far
+                self._check_minimum(m)
+            self._check_work(p)
+            if len(self._cover("fast", p, self._degrees, m).nodes) <= m:
+                return True
+        return False
 
     def _fewest_hops_fast(self, m: int) -> Cover:
         self._check_minimum(m)

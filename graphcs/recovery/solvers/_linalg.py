@@ -80,7 +80,17 @@ def add_rows(out: Array, weights: Array, rows: Array, which: Array) -> None:
 @simd_kernel
 def correlate(atoms: Array, vector: Array, out: Array) -> None:
     """Set `out` to ``atoms @ vector``, on the calling thread alone."""
-    for j in range(len(atoms)):
+    count, zero = len(atoms), atoms.dtype.type(0)
+    for j in range(0, count - 3, 4):  # four independent sums keep the adders busy
+        a, b, c, d = atoms[j], atoms[j + 1], atoms[j + 2], atoms[j + 3]
+        s = t = u = v = zero
+        for i in range(len(vector)):
+            s += a[i] * vector[i]
+            t += b[i] * vector[i]
+            u += c[i] * vector[i]
+            v += d[i] * vector[i]
+        out[j], out[j + 1], out[j + 2], out[j + 3] = s, t, u, v
+    for j in range(count - count % 4, count):
         out[j] = dot(atoms[j], vector)
 
 
@@ -102,19 +112,21 @@ def combine_rows(weights: Array, rows: Array, out: Array) -> None:
 def append_atom(atom: Array, Q: Array, L: Array, k: int) -> bool:
     """Make `atom` row k of the factors, unless the first k rows span it. O(km).
 
-    Gram-Schmidt, with a second pass where the first cancels most of the atom.
+    Gram-Schmidt, with a second pass where the first cancels much of the atom.
     """
     q, length = Q[k], np.sqrt(dot(atom, atom))
     for j in range(len(atom)):
         q[j] = atom[j]
     L[k, :k] = 0
+    overlaps, earlier = np.empty(k), np.arange(k)
     for _ in range(2):
+        correlate(Q[:k], q, overlaps)
         for i in range(k):
-            overlap = dot(Q[i], q)
-            L[k, i] += overlap
-            add_scaled(q, -overlap, Q[i])
+            L[k, i] += overlaps[i]
+            overlaps[i] = -overlaps[i]
+        add_rows(q, overlaps, Q, earlier)
         L[k, k] = np.sqrt(dot(q, q))
-        if L[k, k] > 0.1 * length:
+        if L[k, k] > 0.7 * length:
             break
     if L[k, k] <= 1e-10 * length:
         return False

@@ -127,8 +127,9 @@ def _pursue(
                     variance += (x[i] * error[i]) ** 2
                 error[k] = np.sqrt(variance)
                 if error[k] < 1e-3:
-                    B[k] = 0
-                    add_scaled(B[k], own, gram[j])
+                    row, source, weight = B[k], gram[j], np.float32(own)
+                    for i in range(K):
+                        row[i] = weight * source[i]
                     add_rows(B[k], x, B, earlier[:k])
                 else:
                     correlate(rough, Q[k].astype(np.float32), B[k])

@@ -1,0 +1,1 @@
+"""Measurements of graphcs: `accuracy`, `paper` and `speed`, each run with -m."""

@@ -1,0 +1,1 @@
+"""graphcs against its peers, in turn, in one run, on equal threads."""

@@ -1,0 +1,45 @@
+"""Run the speed benchmarks: ``python -m benchmarks.speed``."""
+
+import argparse
+import os
+
+from threadpoolctl import threadpool_limits
+
+from benchmarks._tables import print_table
+from benchmarks.speed import scale, solvers
+from benchmarks.speed.harness import Settings
+
+CASES = {
+    case.__name__: case
+    for case in (
+        solvers.omp,
+        solvers.basis_pursuit,
+        solvers.one_signal,
+        scale.sampler,
+        scale.million,
+        scale.scale_free,
+        scale.transform,
+        scale.smooth,
+        scale.basis,
+        scale.routes,
+    )
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}")
+    parser.add_argument("--threads", type=int, default=min(2, os.cpu_count() or 1))
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--tiny", action="store_true", help="only check that it runs")
+    options = parser.parse_args()
+    if unknown := set(options.cases) - set(CASES):
+        parser.error(f"no case named {sorted(unknown)}; choose from {list(CASES)}")
+    settings = Settings(options.threads, 1 if options.tiny else options.repeats, options.tiny)
+    with threadpool_limits(settings.threads):
+        for name in options.cases or CASES:
+            print_table(CASES[name].__doc__, list(CASES[name](settings)))
+
+
+if __name__ == "__main__":
+    main()

@@ -23,7 +23,9 @@ def community(seed: int, n: int = 100) -> Graph:
         return Graph(pygsp.graphs.Community(n, seed=seed))
 
 
-def recover(sampler, recovery, X: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:
+def recover(
+    sampler, recovery, X: np.ndarray, noise: np.ndarray | float = 0.0
+) -> np.ndarray:
     """Recover X from a fitted sampler's measurements of X + noise.
 
     Failures are what is being counted, so their warnings are not shown.

@@ -166,8 +166,9 @@ def known_support_guarantee(
     """Tell whether the paper's condition for exact recovery, g_min ≥ k, holds.
 
     It is judged on each component of the graph, where k is the number of independent
-    signals that the support has there. The condition is sufficient for random weights
-    and far from necessary: `condition_number` tells how a given Φ really does.
+    signals that the support has there. The theorem is about random weights, so the
+    answer is also False where other weights meet the condition and still lose rank. The
+    condition is far from necessary: `condition_number` tells how a given Φ really does.
 
     Returns
     -------
@@ -189,10 +190,15 @@ def known_support_guarantee(
     members = np.split(
         np.argsort(parts, kind="stable"), np.bincount(parts).cumsum()[:-1]
     )
-    tol = 1e-9 * np.abs(vectors).max()
-    holds = np.array(
-        [g[part].min() >= np.linalg.matrix_rank(vectors[part], tol) for part in members]
-    )
+    columns, tol = operator.matrix.tocsc(), 1e-9 * np.abs(vectors).max()
+
+    def holds_on(part: Array) -> bool:
+        k = np.linalg.matrix_rank(vectors[part], tol)
+        if k == 0 or g[part].min() < k:
+            return bool(k == 0)
+        return bool(np.linalg.matrix_rank(columns[:, part] @ vectors[part]) >= k)
+
+    holds = np.array([holds_on(part) for part in members])
     return holds if per_component else bool(holds.all())
 
 

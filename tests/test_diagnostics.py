@@ -86,3 +86,8 @@ def test_summary_gathers_the_functions(graph):
     )
     with pytest.raises(ValueError, match="basis must be"):
         diagnostics.summary(sampler, basis="fourier")
+
+
+def test_no_guarantee_for_weights_that_are_not_independent():
+    equal_rows = SensingOperator(np.ones((3, 4)))
+    assert not diagnostics.known_support_guarantee(equal_rows, [0, 1], basis="dct")

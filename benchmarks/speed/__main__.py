@@ -27,7 +27,9 @@ CASES = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks.speed", description=__doc__
+    )
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}")
     parser.add_argument("--threads", type=int, default=min(2, os.cpu_count() or 1))
     parser.add_argument("--repeats", type=int, default=5)
@@ -35,7 +37,9 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.cases) - set(CASES):
         parser.error(f"no case named {sorted(unknown)}; choose from {list(CASES)}")
-    settings = Settings(options.threads, 1 if options.tiny else options.repeats, options.tiny)
+    settings = Settings(
+        options.threads, 1 if options.tiny else options.repeats, options.tiny
+    )
     with threadpool_limits(settings.threads):
         for name in options.cases or CASES:
             print_table(CASES[name].__doc__, list(CASES[name](settings)))

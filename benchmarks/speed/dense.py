@@ -5,7 +5,9 @@ import itertools
 import numpy as np
 
 
-def dense_sampler(A: np.ndarray, m: int, strategy: str, seed: int = 0) -> tuple[list[int], np.ndarray]:
+def dense_sampler(
+    A: np.ndarray, m: int, strategy: str, seed: int = 0
+) -> tuple[list[int], np.ndarray]:
     """Return the aggregators and Φ, with the p-hop matrix and a rank test."""
     rng, n = np.random.RandomState(seed), len(A)
     step = B = ((A.T != 0) | np.eye(n, dtype=bool)).astype(np.float32)

@@ -43,7 +43,9 @@ def _weigh(work: Callable[[], Any]) -> tuple[Any, float]:
     return work(), _resident("VmHWM") - before
 
 
-def race(contenders: dict[str, Callable[[], Any]], repeats: int, warm: bool = True) -> dict[str, Run]:
+def race(
+    contenders: dict[str, Callable[[], Any]], repeats: int, warm: bool = True
+) -> dict[str, Run]:
     """Time each contender once a round, so that drift in the machine hits all alike.
 
     An untimed run first compiles kernels, and the first round also weighs memory.
@@ -66,10 +68,14 @@ def race(contenders: dict[str, Callable[[], Any]], repeats: int, warm: bool = Tr
                 timed()
             else:
                 first[name] = _weigh(timed)
-    return {name: Run(np.array(seconds[name]), *first[name][::-1]) for name in contenders}
+    return {
+        name: Run(np.array(seconds[name]), *first[name][::-1]) for name in contenders
+    }
 
 
-def report(runs: dict[str, Run], check: str, quality: Callable[[Any], Any]) -> list[dict[str, Any]]:
+def report(
+    runs: dict[str, Run], check: str, quality: Callable[[Any], Any]
+) -> list[dict[str, Any]]:
     """Give a row for each contender, with its median ratio to the first one."""
     base = next(iter(runs.values())).seconds
     return [

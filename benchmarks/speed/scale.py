@@ -46,8 +46,12 @@ def sampler(settings: Settings) -> Rows:
     A = W.toarray()
     for strategy in ("insert", "repeat"):
         contenders = {
-            f"graphcs, {strategy}": lambda s=strategy: fit(W, n // 4, settings, strategy=s).sampling_nodes_.tolist(),
-            f"dense NumPy, {strategy}": lambda s=strategy: dense_sampler(A, n // 4, s)[0],
+            f"graphcs, {strategy}": lambda s=strategy: fit(
+                W, n // 4, settings, strategy=s
+            ).sampling_nodes_.tolist(),
+            f"dense NumPy, {strategy}": lambda s=strategy: dense_sampler(A, n // 4, s)[
+                0
+            ],
         }
         runs = race(contenders, settings.repeats)
         ours, theirs = (run.result for run in runs.values())
@@ -61,11 +65,21 @@ def million(settings: Settings) -> Rows:
     for order in ("spatial", "random"):
         where = order == "spatial"
         contenders = {
-            f"graphcs, {order} order": functools.partial(fit, neighbors(n, where), 0.1, settings),
-            "the same at n / 10": functools.partial(fit, neighbors(n // 10, where), 0.1, settings),
-            "kneighbors_graph": functools.partial(kneighbors_graph, points(n, where), 6, n_jobs=settings.threads),
+            f"graphcs, {order} order": functools.partial(
+                fit, neighbors(n, where), 0.1, settings
+            ),
+            "the same at n / 10": functools.partial(
+                fit, neighbors(n // 10, where), 0.1, settings
+            ),
+            "kneighbors_graph": functools.partial(
+                kneighbors_graph, points(n, where), 6, n_jobs=settings.threads
+            ),
         }
-        yield from report(race(contenders, settings.repeats), "hops", lambda fitted: getattr(fitted, "n_hops_", ""))
+        yield from report(
+            race(contenders, settings.repeats),
+            "hops",
+            lambda fitted: getattr(fitted, "n_hops_", ""),
+        )
 
 
 def scale_free(settings: Settings) -> Rows:
@@ -73,7 +87,9 @@ def scale_free(settings: Settings) -> Rows:
     n = settings.size(1_000_000)
     W = nx.to_scipy_sparse_array(nx.barabasi_albert_graph(n, 3, seed=0))
     contenders = {"graphcs": lambda: fit(W, 0.001, settings, dominating_set="fast")}
-    yield from report(race(contenders, 1), "weights", lambda s: f"{s.components_.nnz:,}")
+    yield from report(
+        race(contenders, 1), "weights", lambda s: f"{s.components_.nnz:,}"
+    )
 
 
 def transform(settings: Settings) -> Rows:
@@ -98,7 +114,10 @@ def smooth(settings: Settings) -> Rows:
         x, y = points(n).T
         field = (np.sin(6 * x) * np.cos(4 * y) + x * y)[None]
         Y = fit(neighbors(n), 0.1, settings).transform(field)
-        return lambda: np.linalg.norm(SmoothRecovery().fit(Y).predict(Y) - field) / np.linalg.norm(field)
+        return lambda: (
+            np.linalg.norm(SmoothRecovery().fit(Y).predict(Y) - field)
+            / np.linalg.norm(field)
+        )
 
     sizes = settings.size(100_000), settings.size(1_000_000)
     runs = race({f"{n:,} nodes": task(n) for n in sizes}, min(3, settings.repeats))
@@ -133,10 +152,16 @@ def basis(settings: Settings) -> Rows:
 def routes(settings: Settings) -> Rows:
     """Route planning, 6-nearest-neighbor graphs, m = n / 10."""
     sizes = settings.size(10_000), settings.size(100_000)
-    operators = {n: fit(Graph(neighbors(n)), 0.1, settings, n_hops=3).operator_ for n in sizes}
+    operators = {
+        n: fit(Graph(neighbors(n)), 0.1, settings, n_hops=3).operator_ for n in sizes
+    }
     for mode in ("forward", "aggregate", "best"):
         contenders = {
             f"{mode}, {n:,} nodes": functools.partial(plan_routes, operator, mode)
             for n, operator in operators.items()
         }
-        yield from report(race(contenders, settings.repeats), "transmissions", lambda plan: f"{plan.n_transmissions:,}")
+        yield from report(
+            race(contenders, settings.repeats),
+            "transmissions",
+            lambda plan: f"{plan.n_transmissions:,}",
+        )

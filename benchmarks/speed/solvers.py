@@ -26,13 +26,19 @@ class Task:
     def __init__(self, n_signals: int) -> None:
         graph = load_minnesota()
         self.U = compute_basis(graph)
-        self.X = make_sparse_signals(graph, n_signals, K, support="random", random_state=0)
-        self.measured = RandomizedLocalAggregationSampler(graph, M, random_state=0).fit_transform(self.X)
+        self.X = make_sparse_signals(
+            graph, n_signals, K, support="random", random_state=0
+        )
+        self.measured = RandomizedLocalAggregationSampler(
+            graph, M, random_state=0
+        ).fit_transform(self.X)
         self.Phi, self.Y = self.measured.operator.matrix, np.asarray(self.measured)
         self.U_by_rows = np.ascontiguousarray(self.U)  # the layout that suits Φ @ U
 
     def ours(self, recovery: Any) -> np.ndarray:
-        return recovery.set_params(basis=self.U).fit(self.measured).predict(self.measured)
+        return (
+            recovery.set_params(basis=self.U).fit(self.measured).predict(self.measured)
+        )
 
     def dictionary(self, unit: bool) -> tuple[np.ndarray, np.ndarray]:
         Psi = self.Phi @ self.U_by_rows
@@ -53,7 +59,9 @@ def omp(settings: Settings) -> list[dict[str, Any]]:
 
     def with_spams() -> np.ndarray:
         Psi, norms = task.dictionary(unit=True)
-        return task.signals(spams.omp(task.Y.T, Psi, L=K, numThreads=settings.threads), norms)
+        return task.signals(
+            spams.omp(task.Y.T, Psi, L=K, numThreads=settings.threads), norms
+        )
 
     def with_sklearn() -> np.ndarray:
         Psi, norms = task.dictionary(unit=True)
@@ -76,7 +84,9 @@ def basis_pursuit(settings: Settings) -> list[dict[str, Any]]:
 
     def with_spams() -> np.ndarray:
         Psi, norms = task.dictionary(unit=False)
-        columns = spams.lasso(task.Y.T, D=Psi, mode=1, lambda1=1e-12, numThreads=settings.threads)
+        columns = spams.lasso(
+            task.Y.T, D=Psi, mode=1, lambda1=1e-12, numThreads=settings.threads
+        )
         return task.signals(columns, norms)
 
     def with_spgl1() -> np.ndarray:
@@ -91,8 +101,12 @@ def basis_pursuit(settings: Settings) -> list[dict[str, Any]]:
         "SPGL1": with_spgl1,
     }
     check = "within 1%"
-    rows = report(race(contenders, settings.repeats), check, lambda X: task.recovered(X, 0.01))
-    require(all(rows[0][check] >= row[check] - 0.01 for row in rows), "a peer recovers more")
+    rows = report(
+        race(contenders, settings.repeats), check, lambda X: task.recovered(X, 0.01)
+    )
+    require(
+        all(rows[0][check] >= row[check] - 0.01 for row in rows), "a peer recovers more"
+    )
     return rows
 
 

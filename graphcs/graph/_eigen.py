@@ -24,12 +24,15 @@ def laplacian(graph: Graph) -> sparse.csr_array:
 
 def factorize(matrix: sparse.sparray) -> Callable[[Array], Array]:
     """Factor a sparse positive definite matrix; return its solver."""
-    return splu(
+    factors = splu(
         sparse.csc_array(matrix),
         permc_spec="MMD_AT_PLUS_A",
         diag_pivot_thresh=0,
+        relax=1,  # padding the factors with zeros only slows the solves
         options={"SymmetricMode": True},
-    ).solve
+    )
+    # The matrix is its own transpose, for which SuperLU solves one vector faster.
+    return lambda B: factors.solve(B, "T" if B.size == len(B) else "N")
 
 
 def needs_dense_solver(graph: Graph, kind: str, count: int) -> bool:
@@ -47,7 +50,7 @@ def eigenpairs(graph: Graph, kind: str, count: int) -> tuple[Array, Array]:
         values, vectors = run_watched(lambda _: np.linalg.eigh(matrix.toarray()))
     else:
         # A few spare vectors show whether the cut splits an eigenspace.
-        with single_threaded_blas():
+        with single_threaded_blas(graph.n_nodes < 20_000):
             values, vectors = _lowest_eigenpairs(graph, matrix, flat, count + 4)
     return values, _standardize(values, np.asfortranarray(vectors))
 
@@ -79,7 +82,7 @@ def _lowest_eigenpairs(
     if flat is not None:
         parts = graph._components
         vectors = flat[:, None] * (parts[:, None] == np.unique(parts)[:count])
-        vectors /= np.linalg.norm(vectors, axis=0)
+        vectors = np.asfortranarray(vectors / np.linalg.norm(vectors, axis=0))
     values = np.zeros(vectors.shape[1])
     if len(values) == count:
         return values, vectors
@@ -87,25 +90,37 @@ def _lowest_eigenpairs(
     identity = sparse.eye_array(n)
     if flat is not None and is_mesh_like(graph):
         amplify = run_watched(lambda _: factorize(matrix + 1e-9 * identity))
+        rough = 1e-3  # inversion spreads the lowest eigenvalues far apart
     else:
         amplify = (3 * identity - matrix).dot
+        rough = 1e-8
     rng = np.random.RandomState(0)
 
     def outside(x: Array) -> Array:
-        return x - vectors @ (vectors.T @ x)
+        if not vectors.size:
+            return x
+        # SciPy's BLAS, as in Lanczos itself: NumPy's threads would compete with it.
+        overlaps = linalg.blas.dgemv(1, vectors, x, trans=True)
+        return linalg.blas.dgemv(-1, vectors, overlaps, 1, x)
 
     rest = LinearOperator((n, n), lambda x: outside(amplify(outside(x))), dtype=float)
+
+    def search(wanted: int, start: Array, tol: float) -> tuple[Array, Array]:
+        size = min(n, max(2 * wanted + 1, 40))
+        found = eigsh(rest, wanted, which="LA", v0=outside(start), ncv=size, tol=tol)[1]
+        return np.einsum("ij,ij->j", found, matrix @ found), found
+
+    start = rng.standard_normal(n)
     while True:
-        wanted = max(1, count - len(values))
-        start = outside(rng.standard_normal(n))
-        lanczos = min(n, max(2 * wanted + 1, 40))
-        found = eigsh(rest, wanted, which="LA", v0=start, ncv=lanczos, tol=1e-13)[1]
-        levels = np.einsum("ij,ij->j", found, matrix @ found)
-        if len(values) == count and levels.min() > values[-1] - SAME_EIGENVALUE:
-            return values, vectors
+        levels, found = search(max(1, count - len(values)), start, 1e-13)
         values = np.r_[values, levels]
         keep = np.argsort(values, kind="stable")[:count]
-        values, vectors = values[keep], np.hstack([vectors, found])[:, keep]
+        values = values[keep]
+        vectors = np.asfortranarray(np.hstack([vectors, found])[:, keep])
+        levels, found = search(1, rng.standard_normal(n), rough)
+        if levels[0] > values[-1] - SAME_EIGENVALUE:
+            return values, vectors
+        start = found[:, 0]
 
 
 def _probe(n: int) -> Array:

@@ -128,7 +128,10 @@ class Graph:
         symmetric = (
             np.array_equal(ours.indptr, flipped.indptr)
             and np.array_equal(ours.indices, flipped.indices)
-            and (np.array_equal(ours.data, flipped.data) or np.allclose(ours.data, flipped.data, rtol=1e-12, atol=0))
+            and (
+                np.array_equal(ours.data, flipped.data)
+                or np.allclose(ours.data, flipped.data, rtol=1e-12, atol=0)
+            )
         )
         return ours if symmetric else flipped
 

@@ -64,8 +64,11 @@ def _draw_aggregators(ax: Any, points: Array, nodes: Array, filled: bool) -> Non
     )
 
 
-def _legend(ax: Any) -> None:
-    legend = ax.legend(loc="upper right", fontsize="small")
+def _caption(ax: Any, title: str) -> None:
+    """Put the legend under the title, where it hides no node."""
+    ax.set_title(title, pad=20)
+    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}
+    legend = ax.legend(ncols=2, frameon=False, fontsize="small", **place)
     for handle in legend.legend_handles:
         handle.set_sizes([30])
 
@@ -117,8 +120,7 @@ def plot_sampling(
     _draw_aggregators(ax, points, nodes[rows], filled=True)
     p = operator.n_hops
     hops = f", {p} hop{'s' * (p > 1)}" if p else ""
-    ax.set_title(f"{m:,} measurements of {n:,} nodes{hops}")
-    _legend(ax)
+    _caption(ax, f"{m:,} measurements of {n:,} nodes{hops}")
     return ax
 
 
@@ -245,6 +247,5 @@ def plot_routes(plan: Any, *, coordinates: MatrixLike = None, ax: Any = None) ->
     _draw_aggregators(ax, points, aggregators(operator), filled=False)
     bar = ax.figure.colorbar(dots, ax=ax, label="transmissions sent")
     bar.locator.set_params(integer=True)
-    ax.set_title(f"{plan.n_transmissions:,} transmissions ({plan.mode})")
-    _legend(ax)
+    _caption(ax, f"{plan.n_transmissions:,} transmissions ({plan.mode})")
     return ax

@@ -9,7 +9,13 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from graphcs._arrays import check_rows, column_nodes, dense, has_text_columns, refuse_infinity
+from graphcs._arrays import (
+    check_rows,
+    column_nodes,
+    dense,
+    has_text_columns,
+    refuse_infinity,
+)
 from graphcs._labels import quote
 from graphcs._lazy import is_lazy, map_rows
 from graphcs._optional import is_frame

@@ -302,7 +302,7 @@ class CoverSearch:
         if work > MAX_WORK:
             raise ValueError(
                 f"dominating_set={self.rule!r} measures every {p}-hop neighborhood: "
-                f"about {work:.0e} edge visits here, above the limit of "
+                f"about {work:.1e} edge visits here, above the limit of "
                 f"{MAX_WORK:.0e}. Use dominating_set='fast', or more measurements and "
                 "fewer hops."
             )

@@ -1,0 +1,1 @@
+"""The experiments of Valsesia, Fracastoro and Magli, redrawn."""

@@ -10,6 +10,11 @@ from graphcs._labels import match_labels, quote
 from graphcs._optional import is_frame
 from graphcs._typing import Array, Labels, MatrixLike
 
+_MIX_UPS = {
+    "node": "Measurements go to the recovery alone, as in pipe[-1].predict(Y).",
+    "measurement": "Signals go to the whole pipeline, or to the sampler's transform.",
+}
+
 
 def freeze(array: Any) -> Any:
     """Make a dense or compressed sparse array read-only, in place."""
@@ -43,10 +48,11 @@ def check_shape(
         raise ValueError(
             f"{name} has shape {shape}, but {owner} expects a 2-D array of shape "
             f"{expected}. Reshape your data to one row per signal: for a single "
-            f"signal, np.reshape({name}, (1, -1))."
+            f"signal, np.reshape({name}, (1, -1)), or for a Series, which that would "
+            f"strip of its labels, {name}.to_frame().T."
         )
     if width is not None and shape[1] != width:
-        fix = f"Give one column for each {unit}."
+        fix = f"Give one column for each {unit}. {_MIX_UPS[unit]}"
         if shape[0] == width:
             fix = f"It looks transposed: pass {name}.T."
         # The opening is the sentence that scikit-learn's tools look for.

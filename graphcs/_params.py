@@ -5,6 +5,9 @@ from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+from sklearn.utils import check_random_state
+
 
 def is_integer(value: object) -> bool:
     """Tell whether `value` is an integer and not a bool."""
@@ -63,6 +66,18 @@ def check_n_jobs(value: object) -> None:
             "n_jobs must be None, a number of threads, or -1 for all cores; "
             f"got {value!r}."
         )
+
+
+def check_seed(value: Any) -> np.random.RandomState:
+    """Turn ``random_state`` into a RandomState."""
+    try:
+        return check_random_state(value)
+    except ValueError:
+        raise ValueError(
+            "random_state must be None, an integer from 0 to 2**32 - 1, or a "
+            f"RandomState; got {value!r}. From a Generator, pass "
+            "int(rng.integers(2**32))."
+        ) from None
 
 
 def count_measurements(value: Any, n_nodes: int) -> int | None:

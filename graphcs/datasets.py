@@ -3,11 +3,10 @@
 from typing import Any
 
 import numpy as np
-from sklearn.utils import check_random_state
 
 from graphcs._arrays import dense
 from graphcs._optional import quiet_pygsp
-from graphcs._params import check_amount, check_choice, check_count
+from graphcs._params import check_amount, check_choice, check_count, check_seed
 from graphcs._typing import GraphLike, MatrixLike, Seed
 from graphcs.graph._dictionary import real_atoms, resolve_basis
 from graphcs.graph._graph import Graph, as_graph
@@ -90,7 +89,7 @@ def make_sparse_signals(
     graph = as_graph(graph)
     check_count("n_signals", n_signals)
     check_amount("noise", noise)
-    rng = check_random_state(random_state)
+    rng = check_seed(random_state)
     is_random = False
     if isinstance(support, str):
         k = check_count("n_nonzero_coefs", n_nonzero_coefs, graph.n_nodes)

@@ -8,10 +8,9 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from sklearn.utils import check_random_state
 
 from graphcs._arrays import dense
-from graphcs._params import check_count
+from graphcs._params import check_count, check_seed
 from graphcs._typing import Array, GraphLike, MatrixLike, Seed
 from graphcs.graph._basis import MAX_FULL_BASIS
 from graphcs.graph._dictionary import resolve_basis
@@ -147,7 +146,7 @@ def rip_lower_bound(
     operator = _find_operator(sampler)
     atoms = (operator.matrix @ _vectors(operator, basis, n_components)).T
     k = check_count("n_nonzero_coefs", n_nonzero_coefs, len(atoms))
-    rng, worst = check_random_state(random_state), 0.0
+    rng, worst = check_seed(random_state), 0.0
     for _ in range(check_count("n_trials", n_trials)):
         chosen = atoms[rng.choice(len(atoms), k, replace=False)]
         squares = np.linalg.eigvalsh(chosen.conj() @ chosen.T)

@@ -194,7 +194,7 @@ def _check_matrix(matrix: MatrixLike) -> sparse.csr_array:
         raise ValueError(
             "An operator must be a real matrix of shape (n_measurements, n_nodes); got "
             f"{given} of shape {matrix.shape} and dtype {matrix.dtype}. From a fitted "
-            "sampler, take its operator_."
+            "sampler, take its operator_; for a file, call SensingOperator.load."
         )
     matrix = sparse.csr_array(matrix)
     index = np.int32 if matrix.nnz < 2**31 else np.int64

@@ -13,7 +13,13 @@ from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from graphcs import LeastSquaresRecovery, OMPRecovery, RandomizedLocalAggregationSampler
+from graphcs import (
+    Graph,
+    LeastSquaresRecovery,
+    OMPRecovery,
+    RandomizedLocalAggregationSampler,
+    WienerRecovery,
+)
 from graphcs.datasets import make_sparse_signals
 from graphcs.graph import _basis, _eigen
 from graphcs.metrics import snr_db, snr_scorer
@@ -110,3 +116,22 @@ def test_sampler_in_front_of_a_classifier():
         cross_val_score(make_pipeline(sampler, KNeighborsClassifier()), X, y).mean()
         > 0.85
     )
+
+
+def test_mixing_up_signals_and_measurements_is_explained(pipe, X):
+    Y = pipe.fit(X)[0].transform(X)
+    with pytest.raises(ValueError, match=r"pipe\[-1\].predict"):
+        pipe.predict(Y)
+    with pytest.raises(ValueError, match="Signals go to the whole pipeline"):
+        pipe[1].predict(X)
+    with pytest.raises(ValueError, match="one row of zeros"):
+        pipe.fit(None)
+
+
+def test_labels_lost_on_the_way_to_the_sampler_are_noticed(graph, X):
+    graph = Graph(graph, labels=[f"s{node}" for node in range(60)])
+    frame = pd.DataFrame(X, columns=graph.labels)
+    pipe, shuffled = pipeline(graph, 12, WienerRecovery()), frame.iloc[:, ::-1]
+    with pytest.raises(ValueError, match="nodes are mixed up"):
+        pipe.fit(shuffled.to_numpy(), shuffled)
+    assert pipe.fit(X, shuffled).score(X, shuffled) > 0.99

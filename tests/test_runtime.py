@@ -31,7 +31,8 @@ from numba.core import event
 from sklearn.pipeline import make_pipeline
 import graphcs, numpy as np
 X = np.eye(9)
-pipe = make_pipeline(graphcs.RandomizedLocalAggregationSampler(None, 5), graphcs.OMPRecovery(2))
+sampler = graphcs.RandomizedLocalAggregationSampler(None, 5)
+pipe = make_pipeline(sampler, graphcs.OMPRecovery(2))
 with event.install_recorder("numba:compile") as record:
     pipe.fit(X).predict(X)
 print(len(record.buffer))

@@ -74,7 +74,8 @@ def test_fresh_process_decodes_plain_arrays(graph, path, tmp_path):
 import sys, numpy as np
 from graphcs import OMPRecovery, SensingOperator
 Y = np.load(sys.argv[2])
-print(OMPRecovery(operator=SensingOperator.load(sys.argv[1])).fit(Y).predict(Y).tolist())
+recovery = OMPRecovery(operator=SensingOperator.load(sys.argv[1]))
+print(recovery.fit(Y).predict(Y).tolist())
 """
     output = subprocess.check_output(
         [sys.executable, "-c", script, path, tmp_path / "Y.npy"]

@@ -168,7 +168,7 @@ def _thresholds(budgets: list[int], rates: np.ndarray) -> str:
 
 
 def unknown_support(lab: Lab) -> Figure:
-    """The probability of recovery without noise, by the paper's rule and a strict one."""
+    """How often recovery is exact, by the paper's rule and a strict one."""
     sweeps = [
         (ROADS, (40, 60, 80, 100, 125, 150, 200, 250, 300)),
         (Setting("Sensor", sensor, 20, "random"), range(25, 91, 5)),

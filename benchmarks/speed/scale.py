@@ -83,7 +83,7 @@ def million(settings: Settings) -> Rows:
 
 
 def scale_free(settings: Settings) -> Rows:
-    """Sampler fit with dominating_set="fast", 1,000,000-node scale-free graph, m = 1,000."""
+    """Sampler fit, the fast rule, 1,000,000-node scale-free graph, m = 1,000."""
     n = settings.size(1_000_000)
     W = nx.to_scipy_sparse_array(nx.barabasi_albert_graph(n, 3, seed=0))
     contenders = {"graphcs": lambda: fit(W, 0.001, settings, dominating_set="fast")}

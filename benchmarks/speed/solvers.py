@@ -90,7 +90,7 @@ def basis_pursuit(settings: Settings) -> list[dict[str, Any]]:
         return task.signals(columns, norms)
 
     def with_spgl1() -> np.ndarray:
-        Psi, norms = task.dictionary(unit=False)
+        Psi, _ = task.dictionary(unit=False)
         pool = Parallel(settings.threads)
         solutions = pool(delayed(spgl1.spg_bp)(Psi, y) for y in task.Y)
         return np.array([solution[0] for solution in solutions]) @ task.U.T

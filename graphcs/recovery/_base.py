@@ -73,7 +73,7 @@ class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=AB
                 self.feature_names_in_ = np.asarray(Y.columns, dtype=object)
             signals = None
             if self._needs_signals():
-                signals = self._check_signals(y, measurements.shape[0], "fit")
+                signals = self._check_signals(y, measurements, "fit")
             elif y is not None and shape_of(y):
                 _check_pairing(shape_of(y)[0], measurements.shape[0])
             self._fit(measurements, signals)
@@ -108,7 +108,7 @@ class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=AB
         Gaps (NaN) in `y` are left out. It takes at least two signals.
         """
         recovered = np.asarray(self.predict(Y), np.float64)
-        signals = self._check_signals(y, len(recovered), "score")
+        signals = self._check_signals(y, self._check_measurements(Y), "score")
         if len(signals) < 2:
             message = "R² is undefined for one signal. Use graphcs.metrics.snr_scorer."
             warnings.warn(message, UndefinedMetricWarning, stacklevel=2)
@@ -170,7 +170,7 @@ class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=AB
         owner = type(self).__name__
         return check_rows(Y, ours.shape[0], owner, name="Y", unit="measurement")
 
-    def _check_signals(self, y: MatrixLike, n_signals: int, method: str) -> Array:
+    def _check_signals(self, y: MatrixLike, Y: Any, method: str) -> Array:
         owner = type(self).__name__
         if y is None:
             other = ", or use scoring=graphcs.metrics.snr_scorer" * (method == "score")
@@ -183,7 +183,11 @@ class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=AB
         signals = check_rows(
             y, operator.shape[1], owner, name="y", labels=operator.labels
         )
-        _check_pairing(signals.shape[0], n_signals)
+        _check_pairing(signals.shape[0], Y.shape[0])
+        if is_frame(y) and operator.labels is not None:
+            _check_order(
+                operator, dense(Y[:8]), signals[:8], np.asarray(y.iloc[:8], float)
+            )
         return dense(signals).astype(np.float64, copy=False)
 
     def _solve(
@@ -236,4 +240,19 @@ def _check_pairing(n_signals: int, n_measured: int) -> None:
         raise ValueError(
             f"y holds {n_signals} signals, but Y holds the measurements of "
             f"{n_measured}. Give one row of each for every signal."
+        )
+
+
+def _check_order(
+    operator: SensingOperator, Y: Array, by_label: Array, by_position: Array
+) -> None:
+    """Refuse labelled signals whose measurements were clearly taken by position."""
+    misfits = np.array([operator._apply(X) - Y for X in (by_label, by_position)]) ** 2
+    labelled, positional = misfits[:, ~np.isnan(misfits).any(axis=0)].sum(axis=1)
+    if positional < 1e-4 * labelled and labelled > 1e-8 * np.nansum(Y**2):
+        raise ValueError(
+            "The columns of y are not in the order of the nodes, and the measurements "
+            "were taken from the same table without its labels, so the nodes are mixed "
+            "up. Pass X as a DataFrame too; after other steps, use "
+            "set_output(transform='pandas')."
         )

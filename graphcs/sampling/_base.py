@@ -117,6 +117,11 @@ class _OperatorInAttrs:
 
     def fit_transform(self, X: MatrixLike, y: object = None) -> Any:
         """Fit to `X`, then return its measurements."""
+        if X is None:
+            raise ValueError(
+                "fit_transform, and so a pipeline's fit, needs signals. Unless a step "
+                "learns from them, one row of zeros will do."
+            )
         X = np.asarray(X) if is_lazy(X) else X  # the next step needs the operator
         return self.fit(X, y).transform(X)  # type: ignore[attr-defined]
 

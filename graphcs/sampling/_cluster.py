@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree, distance
 from sklearn.base import clone
-from sklearn.utils import check_random_state
 
 from graphcs._arrays import check_coordinates, dense
 from graphcs._optional import is_frame
-from graphcs._params import check_count
+from graphcs._params import check_count, check_seed
 from graphcs._typing import Array, GraphLike, MatrixLike, Seed
 from graphcs.graph._dictionary import fill_with_means
 from graphcs.graph._graph import Graph, neighbor_graph
@@ -95,7 +94,7 @@ class ClusterAggregationSampler(BaseSampler):
         return Graph(neighbor_graph(points), labels=labels)
 
     def _build_operator(self, problem: Problem) -> SensingOperator:
-        graph, rng = problem.graph, check_random_state(self.random_state)
+        graph, rng = problem.graph, check_seed(self.random_state)
         if self.coordinates is not None:
             points = check_coordinates(self.coordinates, graph.n_nodes, graph.labels)
             is_keyed = isinstance(self.coordinates, dict) or is_frame(self.coordinates)

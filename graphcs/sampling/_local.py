@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn.utils import check_random_state
 
 from graphcs._parallel import progress
-from graphcs._params import check_choice, check_n_jobs
+from graphcs._params import check_choice, check_n_jobs, check_seed
 from graphcs._typing import Array, Seed
 from graphcs.graph._graph import Graph
 from graphcs.graph._hops import (
@@ -27,7 +26,7 @@ def gaussian_weights(mask: sparse.csr_array, random_state: Seed) -> sparse.csr_a
     Deployed sensors depend on this exact use of the random stream.
     """
     g = np.bincount(mask.indices, minlength=mask.shape[1])
-    weights = check_random_state(random_state).standard_normal(mask.nnz)
+    weights = check_seed(random_state).standard_normal(mask.nnz)
     weights /= np.sqrt(g)[mask.indices]
     return sparse.csr_array((weights, mask.indices, mask.indptr), mask.shape)
 

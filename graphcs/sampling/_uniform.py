@@ -1,7 +1,6 @@
 """Nodes chosen uniformly at random."""
 
-from sklearn.utils import check_random_state
-
+from graphcs._params import check_seed
 from graphcs._typing import GraphLike, Seed
 from graphcs.sampling._base import BaseSampler, Problem
 from graphcs.sampling._selection import select
@@ -50,5 +49,5 @@ class UniformSampler(BaseSampler):
         self.random_state = random_state
 
     def _build_operator(self, problem: Problem) -> SensingOperator:
-        order = check_random_state(self.random_state).permutation(problem.graph.n_nodes)
+        order = check_seed(self.random_state).permutation(problem.graph.n_nodes)
         return select(problem.graph, order[: problem.budget()])

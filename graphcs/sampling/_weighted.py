@@ -3,9 +3,8 @@
 from typing import Any
 
 import numpy as np
-from sklearn.utils import check_random_state
 
-from graphcs._params import check_flag
+from graphcs._params import check_flag, check_seed
 from graphcs._typing import GraphLike, MatrixLike, Seed
 from graphcs.sampling._base import Problem
 from graphcs.sampling._selection import SupportSampler, select
@@ -84,6 +83,6 @@ class WeightedSampler(SupportSampler):
                 f"Signals on this support are nonzero at only {np.count_nonzero(q)} "
                 f"nodes, fewer than n_measurements={m}. Use fewer, or replace=True."
             )
-        nodes = check_random_state(self.random_state).choice(len(q), m, replace, q)
+        nodes = check_seed(self.random_state).choice(len(q), m, replace, q)
         self.probabilities_ = q[np.argsort(problem.column)]
         return select(problem.graph, nodes, 1 / np.sqrt(m * q[nodes]))

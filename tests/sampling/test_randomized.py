@@ -159,6 +159,7 @@ def test_too_few_measurements_gives_the_minimum(rule):
         {"strategy": "new"},
         {"dominating_set": "best"},
         {"n_jobs": 0},
+        {"random_state": np.random.default_rng(0)},
         {"candidates": [60]},
         {"required": 3},
     ],

@@ -86,9 +86,9 @@ def _propagate(
         )
         if noise is None:
             # An EM step. MacKay's faster update lets the noise collapse to zero.
-            fitted = m - variance * np.vdot(inverse_root, inverse_root)
+            fitted = m - variance * float(np.vdot(inverse_root, inverse_root))
             misfit = variance * (surprise @ inverse_root)
-            variance = (misfit @ misfit + variance * fitted) / m
+            variance = float(misfit @ misfit + variance * fitted) / m
         if sweep % _SWEEPS_PER_CHECK == 0:
             exact = (
                 None if noise else _exact_fit(atoms, y, active * np.abs(x), precision)
@@ -100,7 +100,7 @@ def _propagate(
                 return x, True
             previous = x.copy()
             if change < least_change:
-                calmest, least_change = previous, change
+                calmest, least_change = previous, float(change)
     return calmest, False
 
 

@@ -16,8 +16,8 @@ from graphcs.recovery._batches import Solve
 from graphcs.recovery.solvers._linalg import combine_rows, row_norms
 
 
-class _Memo(dict[float, Solve]):
-    """Solvers by precision. They are closures, so copies and pickles start empty."""
+class _Memo(dict[Any, Solve]):
+    """A solver under its settings. It is a closure, so copies start empty."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Memo, ()
@@ -89,10 +89,17 @@ class BasisRecovery(BaseRecovery):
 
     def _shared_solver(self, kept: Array, n_signals: int, precision: float) -> Solve:
         """Keep the solver for single signals, as making it takes most of their time."""
-        memo = self._for_one_signal if n_signals == 1 and kept.all() else {}
-        if precision not in memo:
-            memo[precision] = self._solver(self._kept_atoms(kept), n_signals, precision)
-        return memo[precision]
+        memo = self._for_one_signal if n_signals == 1 and kept.all() else _Memo()
+        key = (
+            precision,
+            *(v for v in vars(self).values() if v is None or np.isscalar(v)),
+        )
+        if (solve := memo.get(key)) is None:
+            memo.clear()
+            solve = memo[key] = self._solver(
+                self._kept_atoms(kept), n_signals, precision
+            )
+        return solve
 
     def _prepare(self, kept: Array, n_signals: int, precision: float) -> Solve:
         solve = self._shared_solver(kept, n_signals, precision)

@@ -249,3 +249,10 @@ def test_zero_columns_and_zero_signals(kind):
 def test_bad_parameter_is_named(graph, X, recovery, message):
     with pytest.raises(ValueError, match=message):
         pipeline(graph, 20, recovery).fit(X)
+
+
+def test_one_signal_alone_equals_its_row_of_a_batch_after_any_change(graph, X):
+    pipe = pipeline(graph, 20, OMPRecovery()).fit(X)
+    for k in (None, 3, 8):
+        pipe.set_params(recovery__n_nonzero_coefs=k)
+        assert_allclose(pipe.predict(X[:1]), pipe.predict(X)[:1], atol=1e-9)

@@ -61,10 +61,6 @@ def _support_vectors(
     return _vectors(operator, basis, n_components, support)
 
 
-def _multiplicity(operator: SensingOperator) -> Array:
-    return np.bincount(operator.matrix.indices, minlength=operator.shape[1])
-
-
 def coherence(
     sampler: Any, *, basis: MatrixLike = "normalized", n_components: int | None = None
 ) -> float:
@@ -95,7 +91,7 @@ def min_multiplicity(sampler: Any) -> int:
     >>> diagnostics.min_multiplicity(SensingOperator([[1, 2], [0, 3]]))
     1
     """
-    return int(_multiplicity(_find_operator(sampler)).min())
+    return int(_find_operator(sampler)._multiplicity().min())
 
 
 def condition_number(
@@ -184,7 +180,7 @@ def known_support_guarantee(
     """
     operator = _find_operator(sampler)
     vectors = _support_vectors(operator, basis, n_components, support)
-    g, graph = _multiplicity(operator), operator.graph
+    g, graph = operator._multiplicity(), operator.graph
     parts = np.zeros(len(g), int) if graph is None else graph._components
     members = np.split(
         np.argsort(parts, kind="stable"), np.bincount(parts).cumsum()[:-1]

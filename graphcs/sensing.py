@@ -161,10 +161,14 @@ class SensingOperator:
     def _digest(self) -> bytes:
         return digest_matrix(self._matrix)
 
+    def _multiplicity(self) -> Array:
+        """Count the sums that hold each reading (g)."""
+        return np.bincount(self._matrix.indices, minlength=self.shape[1])
+
     @cached_property
     def _reads_all(self) -> bool:
         """Whether every node has a weight, so that any bad reading shows in a sum."""
-        return bool(np.bincount(self._matrix.indices, minlength=self.shape[1]).all())
+        return bool(self._multiplicity().all())
 
     def _identity(self) -> tuple[Any, ...]:
         nodes = None if self._nodes is None else self._nodes.tobytes()

@@ -14,7 +14,7 @@ from graphcs.network import RoutePlan, plan_routes
 from graphcs.network._trees import aggregators
 from graphcs.plotting._layout import positions
 from graphcs.plotting._style import COLORS, get_axes
-from graphcs.sensing import _find_operator
+from graphcs.sensing import SensingOperator, _find_operator
 
 # Beyond this many, edges only gray the picture out, and are slow to draw.
 _MAX_EDGES = 50_000
@@ -166,7 +166,7 @@ def plot_reconstruction(
     >>> [ax.get_title() for ax in plotting.plot_reconstruction(graph, x, x + 0.5)]
     ['Truth', 'Estimate', 'Error (RMS 0.5)']
     """
-    if hasattr(graph, "fit") or is_instance(graph, "graphcs", "SensingOperator"):
+    if hasattr(graph, "fit") or isinstance(graph, SensingOperator):
         operator = _find_operator(graph)
         graph, n, labels = operator.graph, operator.shape[1], operator.labels
     else:

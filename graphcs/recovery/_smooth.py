@@ -91,7 +91,7 @@ class SmoothRecovery(BaseRecovery):
         self._penalty *= self.alpha_
         self._components = graph._components
         # Factoring ΦΦᵀ pays unless it is costly to form or likely to fill in.
-        overlaps = (np.bincount(matrix.indices).astype(float) ** 2).sum()
+        overlaps = (self.operator_._multiplicity().astype(float) ** 2).sum()
         self._factorizes = overlaps < 1e9 and (
             matrix.shape[0] <= 3000 or is_mesh_like(graph)
         )

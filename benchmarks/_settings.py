@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from graphcs import Graph
-from graphcs._optional import quiet_pygsp
+from graphcs._runtime.optional import quiet_pygsp
 from graphcs.datasets import load_minnesota
 
 minnesota = functools.cache(load_minnesota)

@@ -16,7 +16,7 @@ from graphcs import (
     __version__,
     plotting,
 )
-from graphcs._optional import require
+from graphcs._runtime.optional import require
 from graphcs.datasets import load_bunny, load_minnesota, make_sparse_signals
 from graphcs.graph import Graph
 from graphcs.metrics import snr_scorer

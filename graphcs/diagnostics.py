@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from graphcs._arrays import dense
-from graphcs._params import check_count, check_seed
-from graphcs._typing import Array, GraphLike, MatrixLike, Seed
+from graphcs._input.arrays import dense
+from graphcs._input.params import check_count, check_seed
+from graphcs._runtime.aliases import Array, GraphLike, MatrixLike, Seed
 from graphcs.graph._basis import MAX_FULL_BASIS
 from graphcs.graph._dictionary import resolve_basis
 from graphcs.graph._graph import as_graph
 from graphcs.network._trees import total_hops
-from graphcs.sampling._dominating import CoverSearch
-from graphcs.sensing import SensingOperator, _find_operator, _find_step
+from graphcs.sampling._design.dominating import CoverSearch
+from graphcs.sensing._operator import SensingOperator, _find_operator, _find_step
 
 __all__ = [
     "coherence",

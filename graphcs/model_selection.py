@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from graphcs._params import (
+from graphcs._input.params import (
     check_amount,
     check_choice,
     check_count,
@@ -17,10 +17,10 @@ from graphcs._params import (
     is_auto,
     is_integer,
 )
-from graphcs._typing import Array, GraphLike, MatrixLike
+from graphcs._runtime.aliases import Array, GraphLike, MatrixLike
 from graphcs.graph._graph import as_graph
 from graphcs.network._routing import MODES, plan_routes
-from graphcs.sampling._dominating import CoverSearch
+from graphcs.sampling._design.dominating import CoverSearch
 
 __all__ = [
     "feasible_grid",

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from graphcs._labels import name_nodes
-from graphcs._parallel import slices
-from graphcs._params import check_amount, is_auto
-from graphcs._typing import Array
+from graphcs._input.labels import name_nodes
+from graphcs._input.params import check_amount, is_auto
+from graphcs._runtime.aliases import Array
+from graphcs._runtime.parallel import slices
 from graphcs.graph._basis import named_basis
 from graphcs.graph._dictionary import fill_with_means
 from graphcs.graph._graph import Graph

@@ -8,7 +8,7 @@ import threading
 import numba
 import pytest
 
-from graphcs import _jit, _parallel
+from graphcs._runtime import jit, parallel
 
 
 def run(script):
@@ -46,7 +46,7 @@ def test_kernels_run_where_no_cache_can_be_written():
     exec("def double(x): return 2 * x", scope)  # no file, so Numba finds no folder
     with pytest.raises(RuntimeError, match="cannot cache"):
         numba.njit(cache=True)(scope["double"])
-    assert _jit.kernel(scope["double"])(21) == 42
+    assert jit.kernel(scope["double"])(21) == 42
 
 
 def test_interrupt_reaches_a_running_kernel():
@@ -54,12 +54,12 @@ def test_interrupt_reaches_a_running_kernel():
 
     def work(pulse):
         _thread.interrupt_main()
-        while not pulse[_parallel.STOP]:
+        while not pulse[parallel.STOP]:
             pass
         stopped.set()
 
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("only the main thread gets Ctrl-C")
     with pytest.raises(KeyboardInterrupt):
-        _parallel.run_watched(work)
+        parallel.run_watched(work)
     assert stopped.wait(60)

@@ -14,7 +14,7 @@ from benchmarks.speed.dense import dense_sampler
 from benchmarks.speed.harness import Settings, race, report, require
 from graphcs import Graph, SmoothRecovery
 from graphcs import RandomizedLocalAggregationSampler as Sampler
-from graphcs._optional import quiet_pygsp
+from graphcs._runtime.optional import quiet_pygsp
 from graphcs.graph import _basis, compute_basis
 from graphcs.network import plan_routes
 

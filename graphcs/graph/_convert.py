@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from graphcs._labels import check_labels, match_labels, name_nodes
-from graphcs._optional import is_frame, is_instance
-from graphcs._typing import GraphLike, Labels
+from graphcs._input.labels import check_labels, match_labels, name_nodes
+from graphcs._runtime.aliases import GraphLike, Labels
+from graphcs._runtime.optional import is_frame, is_instance
 
 
 def unpack(data: GraphLike) -> tuple[sparse.csr_array, Labels | None, Any]:

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
-from graphcs._parallel import run_watched, single_threaded_blas
-from graphcs._typing import Array
+from graphcs._runtime.aliases import Array
+from graphcs._runtime.parallel import run_watched, single_threaded_blas
 from graphcs.graph._graph import Graph
 from graphcs.graph._hops import is_mesh_like
 

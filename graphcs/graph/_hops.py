@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from graphcs._jit import kernel
-from graphcs._parallel import map_threads, progress, slices
-from graphcs._typing import Array
+from graphcs._runtime.aliases import Array
+from graphcs._runtime.jit import kernel
+from graphcs._runtime.parallel import map_threads, progress, slices
 from graphcs.graph._graph import Graph
 
 Edges = tuple[Array, Array]

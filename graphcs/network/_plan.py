@@ -4,14 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphcs._arrays import check_coordinates, check_rows, dense, freeze
-from graphcs._optional import require
-from graphcs._params import check_amount
-from graphcs._storage import label_to_json
-from graphcs._typing import Array, MatrixLike
+from graphcs._input.arrays import check_coordinates, check_rows, dense, freeze
+from graphcs._input.params import check_amount
+from graphcs._runtime.aliases import Array, MatrixLike
+from graphcs._runtime.optional import require
 from graphcs.network._program import Messages, run_programs, write_programs
 from graphcs.network._trees import aggregators
 from graphcs.sensing import Measurements, SensingOperator
+from graphcs.sensing._storage import label_to_json
 
 
 class Energy(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphcs._typing import Array
+from graphcs._runtime.aliases import Array
 from graphcs.network._trees import aggregators
 from graphcs.sensing import SensingOperator
 

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from graphcs._jit import kernel
-from graphcs._parallel import STOP, run_watched
-from graphcs._params import check_choice
-from graphcs._typing import Array
+from graphcs._input.params import check_choice
+from graphcs._runtime.aliases import Array
+from graphcs._runtime.jit import kernel
+from graphcs._runtime.parallel import STOP, run_watched
 from graphcs.network._plan import RoutePlan
 from graphcs.network._program import Messages
 from graphcs.network._trees import aggregators, grow_forest, members_by_aggregator
-from graphcs.sensing import SensingOperator, _find_operator
+from graphcs.sensing._operator import SensingOperator, _find_operator
 
 # A link carries raw readings while they are at most this many times its partial sums.
 # Up to 1 that never costs more; beyond, it pays where trees share a reading's path.

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from graphcs._jit import kernel
-from graphcs._labels import name_nodes
-from graphcs._parallel import STOP, run_watched
-from graphcs._typing import Array
+from graphcs._input.labels import name_nodes
+from graphcs._runtime.aliases import Array
+from graphcs._runtime.jit import kernel
+from graphcs._runtime.parallel import STOP, run_watched
 from graphcs.graph._hops import Edges, in_edges
 from graphcs.sensing import SensingOperator
 

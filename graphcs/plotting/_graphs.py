@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from graphcs._arrays import check_rows, dense, shape_of
-from graphcs._optional import is_instance
-from graphcs._params import is_integer
-from graphcs._typing import Array, GraphLike, Labels, MatrixLike
+from graphcs._input.arrays import check_rows, dense, shape_of
+from graphcs._input.params import is_integer
+from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
+from graphcs._runtime.optional import is_instance
 from graphcs.graph._graph import Graph, as_graph
 from graphcs.network import RoutePlan, plan_routes
 from graphcs.network._trees import aggregators
 from graphcs.plotting._layout import positions
 from graphcs.plotting._style import COLORS, get_axes
-from graphcs.sensing import SensingOperator, _find_operator
+from graphcs.sensing._operator import SensingOperator, _find_operator
 
 # Beyond this many, edges only gray the picture out, and are slow to draw.
 _MAX_EDGES = 50_000

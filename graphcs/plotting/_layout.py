@@ -4,8 +4,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from graphcs._arrays import check_coordinates
-from graphcs._typing import Array, Labels, MatrixLike
+from graphcs._input.arrays import check_coordinates
+from graphcs._runtime.aliases import Array, Labels, MatrixLike
 from graphcs.graph._graph import Graph
 
 _N_PIVOTS = 16

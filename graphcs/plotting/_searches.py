@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from graphcs._params import check_choice
-from graphcs._typing import Array
+from graphcs._input.params import check_choice
+from graphcs._runtime.aliases import Array
 from graphcs.model_selection import _mean_scores, _parameter_values
 from graphcs.plotting._style import COLORS, MARKERS, get_axes
 

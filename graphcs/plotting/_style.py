@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from graphcs._optional import require
+from graphcs._runtime.optional import require
 
 # Okabe and Ito's palette, which people with any color vision can tell apart.
 COLORS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442")

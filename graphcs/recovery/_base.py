@@ -11,15 +11,15 @@ from sklearn.exceptions import ConvergenceWarning, UndefinedMetricWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from graphcs._arrays import check_rows, dense, has_text_columns, shape_of
-from graphcs._labels import quote
-from graphcs._lazy import is_lazy, map_rows
-from graphcs._optional import is_frame
-from graphcs._parallel import progress, single_threaded_blas
-from graphcs._params import check_n_jobs
-from graphcs._typing import Array, MatrixLike
+from graphcs._input.arrays import check_rows, dense, has_text_columns, shape_of
+from graphcs._input.labels import quote
+from graphcs._input.lazy import is_lazy, map_rows
+from graphcs._input.params import check_n_jobs
+from graphcs._runtime.aliases import Array, MatrixLike
+from graphcs._runtime.optional import is_frame
+from graphcs._runtime.parallel import progress, single_threaded_blas
 from graphcs.recovery._batches import Prepare, Solve, solve_rows
-from graphcs.sensing import SensingOperator, _carried_operator
+from graphcs.sensing._operator import SensingOperator, _carried_operator
 
 
 class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=ABCMeta):

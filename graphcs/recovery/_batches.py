@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from graphcs._arrays import dense
-from graphcs._parallel import Advance, map_threads, slices
-from graphcs._typing import Array
+from graphcs._input.arrays import dense
+from graphcs._runtime.aliases import Array
+from graphcs._runtime.parallel import Advance, map_threads, slices
 
 # Takes a float64 block of kept measurements, one signal a row, and writes the answers
 # to its second argument. Returns how many signals fell short of its tolerance.

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import norm as sparse_norm
 from sklearn.utils.validation import check_is_fitted
 
-from graphcs._typing import Array, MatrixLike
+from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs.graph._basis import MAX_FULL_BASIS
 from graphcs.graph._dictionary import is_pca, real_atoms, resolve_basis
 from graphcs.recovery._base import BaseRecovery

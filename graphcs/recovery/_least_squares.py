@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from graphcs._params import check_amount
-from graphcs._typing import Array, MatrixLike
+from graphcs._input.params import check_amount
+from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs.recovery._batches import Solve
 from graphcs.recovery._in_basis import BasisRecovery
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from graphcs._labels import name_nodes
-from graphcs._params import check_amount, check_count, is_auto
-from graphcs._typing import Array
+from graphcs._input.labels import name_nodes
+from graphcs._input.params import check_amount, check_count, is_auto
+from graphcs._runtime.aliases import Array
 from graphcs.graph._eigen import factorize, laplacian
 from graphcs.graph._hops import is_mesh_like
 from graphcs.recovery._base import BaseRecovery

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from graphcs._parallel import single_threaded_blas
-from graphcs._params import check_amount, check_count, is_auto
-from graphcs._typing import Array, MatrixLike
+from graphcs._input.params import check_amount, check_count, is_auto
+from graphcs._runtime.aliases import Array, MatrixLike
+from graphcs._runtime.parallel import single_threaded_blas
 from graphcs.recovery._batches import Solve
 from graphcs.recovery._in_basis import BasisRecovery
 from graphcs.recovery.solvers._propagation import propagation_solver

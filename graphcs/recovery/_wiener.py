@@ -7,11 +7,11 @@ import numpy as np
 from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
-from graphcs._arrays import dense
-from graphcs._lazy import is_lazy, map_rows
-from graphcs._parallel import progress, single_threaded_blas
-from graphcs._params import check_amount, is_auto
-from graphcs._typing import Array, MatrixLike
+from graphcs._input.arrays import dense
+from graphcs._input.lazy import is_lazy, map_rows
+from graphcs._input.params import check_amount, is_auto
+from graphcs._runtime.aliases import Array, MatrixLike
+from graphcs._runtime.parallel import progress, single_threaded_blas
 from graphcs.graph._dictionary import fill_with_means
 from graphcs.prior import _check_shrinkage, _checksums, _cholesky, _TrainingSet, _weigh
 from graphcs.recovery._base import BaseRecovery

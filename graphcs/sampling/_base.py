@@ -9,22 +9,22 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from graphcs._arrays import (
+from graphcs._input.arrays import (
     check_rows,
     column_nodes,
     dense,
     has_text_columns,
     refuse_infinity,
 )
-from graphcs._labels import quote
-from graphcs._lazy import is_lazy, map_rows
-from graphcs._optional import is_frame
-from graphcs._params import count_measurements, is_integer
-from graphcs._typing import Array, GraphLike, Labels, MatrixLike
+from graphcs._input.labels import quote
+from graphcs._input.lazy import is_lazy, map_rows
+from graphcs._input.params import count_measurements, is_integer
+from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
+from graphcs._runtime.optional import is_frame
 from graphcs.graph._dictionary import fill_with_means, real_atoms, resolve_basis
 from graphcs.graph._graph import Graph, as_graph, neighbor_graph
-from graphcs.sampling._dominating import CoverSearch
-from graphcs.sensing import _ATTRS_KEY, Measurements, SensingOperator
+from graphcs.sampling._design.dominating import CoverSearch
+from graphcs.sensing._operator import _ATTRS_KEY, Measurements, SensingOperator
 
 
 class Problem(NamedTuple):

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from graphcs._arrays import dense
-from graphcs._parallel import Advance, progress, single_threaded_blas
-from graphcs._params import check_amount, check_count, check_flag
-from graphcs._typing import GraphLike, Seed
+from graphcs._input.arrays import dense
+from graphcs._input.params import check_amount, check_count, check_flag
+from graphcs._runtime.aliases import GraphLike, Seed
+from graphcs._runtime.parallel import Advance, progress, single_threaded_blas
 from graphcs.prior import _check_shrinkage, _checksums, _TrainingSet
 from graphcs.sampling._base import Problem
+from graphcs.sampling._design.weights import optimize_weights, unit_rows
 from graphcs.sampling._local import LocalAggregationSampler, gaussian_weights
-from graphcs.sampling._weights import optimize_weights, unit_rows
 from graphcs.sensing import SensingOperator
 
 _MAX_ENTRIES = 20_000_000

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from graphcs._parallel import progress
-from graphcs._params import check_choice, check_n_jobs, check_seed
-from graphcs._typing import Array, Seed
+from graphcs._input.params import check_choice, check_n_jobs, check_seed
+from graphcs._runtime.aliases import Array, Seed
+from graphcs._runtime.parallel import progress
 from graphcs.graph._graph import Graph
 from graphcs.graph._hops import (
     check_weight_count,
@@ -16,8 +16,8 @@ from graphcs.graph._hops import (
     neighborhoods,
 )
 from graphcs.sampling._base import BaseSampler, Problem
-from graphcs.sampling._dominating import CoverSearch
-from graphcs.sampling._growth import insert_nodes, repeat_rows
+from graphcs.sampling._design.dominating import CoverSearch
+from graphcs.sampling._design.growth import insert_nodes, repeat_rows
 
 
 def gaussian_weights(mask: sparse.csr_array, random_state: Seed) -> sparse.csr_array:

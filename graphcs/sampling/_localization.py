@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import sparse
 
-from graphcs._optional import quiet_pygsp
-from graphcs._parallel import progress
-from graphcs._params import check_amount, check_count
-from graphcs._typing import GraphLike
+from graphcs._input.params import check_amount, check_count
+from graphcs._runtime.aliases import GraphLike
+from graphcs._runtime.optional import quiet_pygsp
+from graphcs._runtime.parallel import progress
 from graphcs.sampling._base import BaseSampler, Problem
 from graphcs.sampling._selection import first_best, select
 from graphcs.sensing import SensingOperator

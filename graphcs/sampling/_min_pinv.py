@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from graphcs._parallel import progress
-from graphcs._typing import Array, GraphLike, MatrixLike
+from graphcs._runtime.aliases import Array, GraphLike, MatrixLike
+from graphcs._runtime.parallel import progress
 from graphcs.sampling._base import Problem
 from graphcs.sampling._selection import SupportSampler, first_best, select
 from graphcs.sensing import SensingOperator

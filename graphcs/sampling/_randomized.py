@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from graphcs._typing import GraphLike, Seed
+from graphcs._runtime.aliases import GraphLike, Seed
 from graphcs.sampling._base import Problem
 from graphcs.sampling._local import LocalAggregationSampler, gaussian_weights
 from graphcs.sensing import SensingOperator

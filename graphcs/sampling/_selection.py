@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from graphcs._typing import Array, MatrixLike
+from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs.graph._dictionary import is_pca
 from graphcs.graph._graph import Graph
 from graphcs.sampling._base import BaseSampler, Problem

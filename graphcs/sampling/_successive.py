@@ -6,9 +6,9 @@ from collections.abc import Hashable
 import numpy as np
 from scipy import linalg
 
-from graphcs._labels import select_nodes
-from graphcs._params import check_flag
-from graphcs._typing import GraphLike
+from graphcs._input.labels import select_nodes
+from graphcs._input.params import check_flag
+from graphcs._runtime.aliases import GraphLike
 from graphcs.sampling._base import BaseSampler, Problem
 from graphcs.sensing import SensingOperator
 

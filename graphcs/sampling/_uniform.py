@@ -1,7 +1,7 @@
 """Nodes chosen uniformly at random."""
 
-from graphcs._params import check_seed
-from graphcs._typing import GraphLike, Seed
+from graphcs._input.params import check_seed
+from graphcs._runtime.aliases import GraphLike, Seed
 from graphcs.sampling._base import BaseSampler, Problem
 from graphcs.sampling._selection import select
 from graphcs.sensing import SensingOperator

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from graphcs._params import check_flag, check_seed
-from graphcs._typing import GraphLike, MatrixLike, Seed
+from graphcs._input.params import check_flag, check_seed
+from graphcs._runtime.aliases import GraphLike, MatrixLike, Seed
 from graphcs.sampling._base import Problem
 from graphcs.sampling._selection import SupportSampler, select
 from graphcs.sensing import SensingOperator

@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 
 from graphcs import Graph
-from graphcs._optional import quiet_pygsp
+from graphcs._runtime.optional import quiet_pygsp
 from tests.helpers import random_adjacency
 
 A = random_adjacency("directed", 0, 12)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from graphcs import RandomizedLocalAggregationSampler as Sampler
-from graphcs.sampling import _dominating
+from graphcs.sampling._design import dominating
 from tests.helpers import KINDS, grid_adjacency, random_adjacency, reach
 
 SETS = json.loads((Path(__file__).parents[1] / "data/sampling_sets.json").read_text())
@@ -170,7 +170,7 @@ def test_bad_parameter_is_named(graph, setting):
 
 
 def test_exact_rules_refuse_too_much_work_and_name_the_fast_one(monkeypatch):
-    monkeypatch.setattr(_dominating, "MAX_WORK", 10_000)
+    monkeypatch.setattr(dominating, "MAX_WORK", 10_000)
     graph = nx.barabasi_albert_graph(500, 3, seed=0)
     with pytest.raises(ValueError, match="dominating_set='fast'"):
         Sampler(graph, 5).fit()

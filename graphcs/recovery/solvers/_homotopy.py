@@ -10,8 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from graphcs._jit import simd_kernel
-from graphcs._typing import Array
+from graphcs._runtime.aliases import Array
+from graphcs._runtime.jit import simd_kernel
 from graphcs.recovery.solvers._linalg import (
     add_rows,
     add_scaled,

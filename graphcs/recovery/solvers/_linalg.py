@@ -6,8 +6,8 @@ Throughout, `atoms` is Ψᵀ: K rows of m entries. The chosen atoms are factored
 
 import numpy as np
 
-from graphcs._jit import simd_kernel
-from graphcs._typing import Array
+from graphcs._runtime.aliases import Array
+from graphcs._runtime.jit import simd_kernel
 
 _MAX_GRAM_BYTES = 2**28
 

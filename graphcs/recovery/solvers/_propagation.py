@@ -10,8 +10,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
-from graphcs._jit import kernel
-from graphcs._typing import Array
+from graphcs._runtime.aliases import Array
+from graphcs._runtime.jit import kernel
 from graphcs.recovery.solvers._linalg import row_norms, unit_rows
 from graphcs.recovery.solvers._omp import omp_solver
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from graphcs._typing import Array
+from graphcs._runtime.aliases import Array
 
 Operator = Callable[[Array], Array]
 

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csgraph
 
-from graphcs._jit import kernel
-from graphcs._labels import name_nodes, select_nodes
-from graphcs._parallel import STOP, run_watched
-from graphcs._params import check_choice, check_count, is_auto
-from graphcs._typing import Array
+from graphcs._input.labels import name_nodes, select_nodes
+from graphcs._input.params import check_choice, check_count, is_auto
+from graphcs._runtime.aliases import Array
+from graphcs._runtime.jit import kernel
+from graphcs._runtime.parallel import STOP, run_watched
 from graphcs.graph._graph import Graph
 from graphcs.graph._hops import (
     Edges,

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from graphcs._typing import Array, Labels
+from graphcs._runtime.aliases import Array, Labels
 from graphcs.graph._graph import Graph
 
 _FORMAT = "graphcs.SensingOperator"

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from graphcs._optional import is_instance
-from graphcs._params import is_integer
-from graphcs._typing import Array, Labels
+from graphcs._input.params import is_integer
+from graphcs._runtime.aliases import Array, Labels
+from graphcs._runtime.optional import is_instance
 
 
 def _plain(label: Any) -> Hashable:

@@ -9,17 +9,15 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from graphcs import _storage
-from graphcs._arrays import dense, freeze
-from graphcs._carrier import OperatorCarrier
-from graphcs._labels import check_labels
-from graphcs._optional import is_frame
-from graphcs._parallel import slices
-from graphcs._params import is_integer
-from graphcs._typing import Array, GraphLike, Labels, MatrixLike
+from graphcs._input.arrays import dense, freeze
+from graphcs._input.labels import check_labels
+from graphcs._input.params import is_integer
+from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
+from graphcs._runtime.optional import is_frame
+from graphcs._runtime.parallel import slices
 from graphcs.graph._graph import Graph, as_graph, digest_matrix
-
-__all__ = ["Measurements", "SensingOperator"]
+from graphcs.sensing import _storage
+from graphcs.sensing._carrier import OperatorCarrier
 
 
 class SensingOperator:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from graphcs._arrays import check_shape
-from graphcs._optional import is_instance
-from graphcs._typing import Array
+from graphcs._input.arrays import check_shape
+from graphcs._runtime.aliases import Array
+from graphcs._runtime.optional import is_instance
 
 
 def is_lazy(X: object) -> bool:

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import check_array
 
-from graphcs._labels import match_labels, quote
-from graphcs._optional import is_frame
-from graphcs._typing import Array, Labels, MatrixLike
+from graphcs._input.labels import match_labels, quote
+from graphcs._runtime.aliases import Array, Labels, MatrixLike
+from graphcs._runtime.optional import is_frame
 
 _MIX_UPS = {
     "node": "Measurements go to the recovery alone, as in pipe[-1].predict(Y).",

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import optimize, sparse
 
-from graphcs._parallel import Advance
-from graphcs._typing import Array
+from graphcs._runtime.aliases import Array
+from graphcs._runtime.parallel import Advance
 from graphcs.prior import _cholesky, _Covariance, _weigh
 
 # Weights are fitted as if each sum had noise of at least this share of a node's error

@@ -10,11 +10,11 @@ import heapq
 import numpy as np
 from scipy import sparse
 
-from graphcs._jit import kernel
-from graphcs._parallel import DONE, STOP, Advance, run_watched
-from graphcs._typing import Array
+from graphcs._runtime.aliases import Array
+from graphcs._runtime.jit import kernel
+from graphcs._runtime.parallel import DONE, STOP, Advance, run_watched
 from graphcs.graph._hops import Edges, ball, new_scratch, out_edges
-from graphcs.sampling._dominating import Cover, CoverSearch
+from graphcs.sampling._design.dominating import Cover, CoverSearch
 
 
 @kernel

@@ -10,7 +10,7 @@ import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 from threadpoolctl import ThreadpoolController
 
-from graphcs._typing import Array
+from graphcs._runtime.aliases import Array
 
 T = TypeVar("T")
 Advance = Callable[[int], object]

@@ -1,0 +1,1 @@
+"""Compiling, threads, progress, optional imports and type aliases."""

@@ -1,0 +1,1 @@
+"""The algorithms behind the samplers. They see only arrays and canonical graphs."""

@@ -31,7 +31,8 @@ def resolve_basis(
 ) -> tuple[Any, Array | None]:
     """Return the basis, and the indices of `support` in it (None for all).
 
-    A named basis is computed only as far as the support reaches.
+    A named basis is computed only as far as the support reaches. `signals`, without
+    gaps, are what ``"pca"`` is learned from.
     """
     if n_components is not None:
         check_count("n_components", n_components)
@@ -101,16 +102,6 @@ def _check_matrix(basis: MatrixLike, n_nodes: int, labels: Labels | None) -> Any
     return vectors
 
 
-def fill_with_means(signals: Array) -> Array:
-    """Fill each gap with its node's mean, or the overall mean if it has none."""
-    known = ~np.isnan(signals)
-    counts = known.sum(axis=0)
-    sums = np.nansum(signals, axis=0, dtype=np.float64)
-    overall = sums.sum() / max(1, counts.sum())
-    means = np.where(counts > 0, sums / np.maximum(counts, 1), overall)
-    return np.where(known, signals, means)
-
-
 def _principal_axes(signals: Array | None) -> Array:
     """Return the right singular vectors; no centering, so that they span the mean."""
     if signals is None:
@@ -118,7 +109,7 @@ def _principal_axes(signals: Array | None) -> Array:
             "basis='pca' is learned from training signals, and none were passed. Call "
             "fit(X, X) on a pipeline, or pass a fitted recovery's basis_."
         )
-    _, singular, axes = np.linalg.svd(fill_with_means(signals), full_matrices=False)
+    _, singular, axes = np.linalg.svd(signals, full_matrices=False)
     axes = axes[: max(1, np.count_nonzero(singular > 1e-12 * singular[0]))]
     peaks = np.take_along_axis(axes, np.abs(axes).argmax(axis=1)[:, None], axis=1)
     return (axes * np.sign(peaks)).T

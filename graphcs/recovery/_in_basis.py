@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import norm as sparse_norm
 from sklearn.utils.validation import check_is_fitted
 
+from graphcs._prior.gaps import fill_with_means
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs.graph._basis import MAX_FULL_BASIS
 from graphcs.graph._dictionary import is_pca, real_atoms, resolve_basis
@@ -52,7 +53,7 @@ class BasisRecovery(BaseRecovery):
             graph=operator.graph,
             n_nodes=operator.shape[1],
             labels=operator.labels,
-            signals=signals,
+            signals=None if signals is None else fill_with_means(signals),
         )
         # Column order, so that a signal is a sum of a few contiguous vectors.
         self.basis_ = basis if sparse.issparse(basis) else np.asfortranarray(basis)

@@ -10,10 +10,11 @@ from sklearn.utils.validation import check_is_fitted
 from graphcs._input.arrays import dense
 from graphcs._input.lazy import is_lazy, map_rows
 from graphcs._input.params import check_amount, is_auto
+from graphcs._prior.covariance import cholesky, weigh
+from graphcs._prior.gaps import fill_with_means
+from graphcs._prior.validation import TrainingSet, check_shrinkage
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.parallel import progress, single_threaded_blas
-from graphcs.graph._dictionary import fill_with_means
-from graphcs.prior import _check_shrinkage, _checksums, _cholesky, _TrainingSet, _weigh
 from graphcs.recovery._base import BaseRecovery
 from graphcs.recovery._batches import Solve
 
@@ -85,7 +86,7 @@ class WienerRecovery(BaseRecovery):
                 f"limit of {_MAX_MEASUREMENTS:,}. Use fewer measurements or "
                 "SmoothRecovery."
             )
-        shrinkage = _check_shrinkage(self.shrinkage)
+        shrinkage = check_shrinkage(self.shrinkage)
         if is_auto(self.noise):
             self.noise_ = _measure_noise(dense(Y), signals @ matrix.T)
         else:
@@ -95,7 +96,7 @@ class WienerRecovery(BaseRecovery):
             single_threaded_blas(n < 1000),
             progress("Learning the prior", 3, self.verbose) as advance,
         ):
-            training = _TrainingSet(signals, self.operator_.graph)
+            training = TrainingSet(signals, self.operator_.graph)
             advance(1)
             if shrinkage is None:
                 shrinkage = training.best_shrinkage(matrix, self.noise_)
@@ -104,13 +105,13 @@ class WienerRecovery(BaseRecovery):
             covariance = prior.blend(shrinkage)
             self.mean_, self.shrinkage_ = prior.mean, shrinkage
             self._seen = covariance.seen_by(matrix)
-            self._root = _cholesky(self._seen.gram, self.noise_)
+            self._root = cholesky(self._seen.gram, self.noise_)
             self._prior_variance = covariance.diagonal()
             self._variance = self._model_variance(np.ones(m, bool))
             self._calibrate(training, signals)
             advance(1)
 
-    def _calibrate(self, training: _TrainingSet, signals: Array) -> None:
+    def _calibrate(self, training: TrainingSet, signals: Array) -> None:
         """Find what must be added to the model's variance to match held-out errors."""
         matrix, share = self.operator_.matrix, (self.shrinkage_,)
         folds = [
@@ -139,13 +140,13 @@ class WienerRecovery(BaseRecovery):
             variance *= np.quantile(ratios, _COVERAGE) / ndtri((1 + _COVERAGE) / 2) ** 2
         if self.operator_._overfit is not None:
             checksums, ratio = self.operator_._overfit
-            variance *= 1 + (ratio - 1) * np.isin(_checksums(signals), checksums).mean()
+            variance *= 1 + (ratio - 1) * np.isin(checksums(signals), checksums).mean()
         self._held_out_variance = variance
 
     def _factor(self, kept: Array) -> Array:
         if kept.all():
             return self._root
-        return _cholesky(self._seen.gram[np.ix_(kept, kept)], self.noise_)
+        return cholesky(self._seen.gram[np.ix_(kept, kept)], self.noise_)
 
     def _model_variance(self, kept: Array) -> Array:
         explained = self._seen.explained(kept, self._factor(kept)) if kept.any() else 0
@@ -159,7 +160,7 @@ class WienerRecovery(BaseRecovery):
         def solve(Y: Array, out: Array) -> int:
             weights = np.zeros((len(Y), len(kept)))
             if root is not None:
-                weights[:, kept] = _weigh(root, Y - expected)
+                weights[:, kept] = weigh(root, Y - expected)
             np.add(self._seen.expand(weights), self.mean_, out=out)
             return 0
 

@@ -19,9 +19,10 @@ from graphcs._input.arrays import (
 from graphcs._input.labels import quote
 from graphcs._input.lazy import is_lazy, map_rows
 from graphcs._input.params import count_measurements, is_integer
+from graphcs._prior.gaps import fill_with_means
 from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
 from graphcs._runtime.optional import is_frame
-from graphcs.graph._dictionary import fill_with_means, real_atoms, resolve_basis
+from graphcs.graph._dictionary import is_pca, real_atoms, resolve_basis
 from graphcs.graph._graph import Graph, as_graph, neighbor_graph
 from graphcs.sampling._design.dominating import CoverSearch
 from graphcs.sensing._operator import _ATTRS_KEY, Measurements, SensingOperator
@@ -43,6 +44,7 @@ class Problem(NamedTuple):
         by_column = not (
             isinstance(basis, str) or (is_frame(basis) and self.graph.labels)
         )
+        learns = is_pca(basis) and self.signals is not None
         vectors, indices = resolve_basis(
             basis,
             n_components,
@@ -50,7 +52,7 @@ class Problem(NamedTuple):
             graph=self.graph,
             n_nodes=len(self.column),
             labels=self.graph.labels,
-            signals=None if self.signals is None else dense(self.signals),
+            signals=fill_with_means(dense(self.signals)) if learns else None,
         )
         atoms = dense(
             real_atoms(vectors if indices is None else vectors[:, indices])[0]

@@ -8,9 +8,9 @@ from scipy import sparse
 
 from graphcs._input.arrays import dense
 from graphcs._input.params import check_amount, check_count, check_flag
+from graphcs._prior.validation import TrainingSet, check_shrinkage, checksums
 from graphcs._runtime.aliases import GraphLike, Seed
 from graphcs._runtime.parallel import Advance, progress, single_threaded_blas
-from graphcs.prior import _check_shrinkage, _checksums, _TrainingSet
 from graphcs.sampling._base import Problem
 from graphcs.sampling._design.weights import optimize_weights, unit_rows
 from graphcs.sampling._local import LocalAggregationSampler, gaussian_weights
@@ -105,7 +105,7 @@ class LearnedLocalAggregationSampler(LocalAggregationSampler):
     def _build_operator(self, problem: Problem) -> SensingOperator:
         check_amount("noise", self.noise)
         check_count("max_iter", self.max_iter)
-        shrinkage = _check_shrinkage(self.shrinkage)
+        shrinkage = check_shrinkage(self.shrinkage)
         n = problem.graph.n_nodes
         _check_size(problem.n_measurements or 1, n)
         nodes, mask = self._place(problem, check_flag("overlap", self.overlap))
@@ -117,7 +117,7 @@ class LearnedLocalAggregationSampler(LocalAggregationSampler):
             single_threaded_blas(n < 1000),
             progress("Learning weights", None, self.verbose) as advance,
         ):
-            training = _TrainingSet(signals, problem.graph)
+            training = TrainingSet(signals, problem.graph)
             if shrinkage is None:
                 shrinkage = training.best_shrinkage(start, self.noise)
             covariance = training.prior().blend(shrinkage)
@@ -126,12 +126,12 @@ class LearnedLocalAggregationSampler(LocalAggregationSampler):
             )
             overfit = self._measure_overfit(training, start, matrix, shrinkage, advance)
         operator = SensingOperator(matrix, nodes, problem.graph, self.n_hops_)
-        operator._overfit = _checksums(signals), overfit
+        operator._overfit = checksums(signals), overfit
         return operator
 
     def _measure_overfit(
         self,
-        training: _TrainingSet,
+        training: TrainingSet,
         start: sparse.csr_array,
         matrix: sparse.csr_array,
         shrinkage: float,

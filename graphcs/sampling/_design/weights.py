@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import optimize, sparse
 
+from graphcs._prior.covariance import Covariance, cholesky, weigh
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.parallel import Advance
-from graphcs.prior import _cholesky, _Covariance, _weigh
 
 # Weights are fitted as if each sum had noise of at least this share of a node's error
 # variance. Nearly parallel rows would amplify it, so rows stay well conditioned.
@@ -21,7 +21,7 @@ def unit_rows(matrix: sparse.csr_array) -> sparse.csr_array:
 
 def optimize_weights(
     start: sparse.csr_array,
-    covariance: _Covariance,
+    covariance: Covariance,
     noise: float,
     max_iter: int,
     advance: Advance,
@@ -42,7 +42,7 @@ def optimize_weights(
         matrix = sparse.csr_array((unit, start.indices, start.indptr), (m, n))
         cross = (matrix @ covariance.factor) @ covariance.factor.T
         cross[entries] += unit * covariance.white[start.indices]
-        gain = _weigh(_cholesky(matrix @ cross.T, sigma), cross.T)
+        gain = weigh(cholesky(matrix @ cross.T, sigma), cross.T)
         value = max(total - np.einsum("ij,ji->", gain, cross), 1e-14 * total)
         slope = 2 * ((gain.T @ gain) @ cross - covariance.dot(gain).T)[entries] / value
         slope -= unit * np.bincount(rows, slope * unit)[rows]

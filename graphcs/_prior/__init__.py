@@ -1,0 +1,1 @@
+"""What is learned from signals, shared by the samplers and recoveries that learn."""

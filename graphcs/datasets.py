@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from graphcs._input.arrays import dense
 from graphcs._input.params import check_amount, check_choice, check_count, check_seed
 from graphcs._runtime.aliases import GraphLike, MatrixLike, Seed
+from graphcs._runtime.arrays import dense
 from graphcs._runtime.optional import quiet_pygsp
 from graphcs.graph._dictionary import real_atoms, resolve_basis
 from graphcs.graph._graph import Graph, as_graph

@@ -9,15 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from graphcs._input.arrays import dense
 from graphcs._input.params import check_count, check_seed
 from graphcs._runtime.aliases import Array, GraphLike, MatrixLike, Seed
+from graphcs._runtime.arrays import dense
 from graphcs.graph._basis import MAX_FULL_BASIS
 from graphcs.graph._dictionary import resolve_basis
 from graphcs.graph._graph import as_graph
 from graphcs.network._trees import total_hops
 from graphcs.sampling._design.dominating import CoverSearch
-from graphcs.sensing._operator import SensingOperator, _find_operator, _find_step
+from graphcs.sensing._lookup import find_operator, find_step
+from graphcs.sensing._operator import SensingOperator
 
 __all__ = [
     "coherence",
@@ -76,7 +77,7 @@ def coherence(
     >>> diagnostics.coherence(SensingOperator(np.eye(4)), basis=np.full((4, 1), 0.5))
     0.5
     """
-    operator = _find_operator(sampler)
+    operator = find_operator(sampler)
     vectors = _vectors(operator, basis, n_components)
     largest = np.diff(operator.matrix.indptr).max()
     return float(min(np.sqrt(largest) * np.abs(vectors).max(), 1))
@@ -91,7 +92,7 @@ def min_multiplicity(sampler: Any) -> int:
     >>> diagnostics.min_multiplicity(SensingOperator([[1, 2], [0, 3]]))
     1
     """
-    return int(_find_operator(sampler)._multiplicity().min())
+    return int(find_operator(sampler)._multiplicity().min())
 
 
 def condition_number(
@@ -111,7 +112,7 @@ def condition_number(
     >>> diagnostics.condition_number(operator, [1, 2], basis=np.eye(3))
     4.0
     """
-    operator = _find_operator(sampler)
+    operator = find_operator(sampler)
     seen = operator.matrix @ _support_vectors(operator, basis, n_components, support)
     return float(np.linalg.cond(seen)) if seen.shape[0] >= seen.shape[1] else np.inf
 
@@ -139,7 +140,7 @@ def rip_lower_bound(
     >>> diagnostics.rip_lower_bound(operator, 2, basis=np.eye(3))
     0.75
     """
-    operator = _find_operator(sampler)
+    operator = find_operator(sampler)
     atoms = (operator.matrix @ _vectors(operator, basis, n_components)).T
     k = check_count("n_nonzero_coefs", n_nonzero_coefs, len(atoms))
     rng, worst = check_seed(random_state), 0.0
@@ -178,7 +179,7 @@ def known_support_guarantee(
     >>> diagnostics.known_support_guarantee(sampler, basis="dct", n_components=3)
     True
     """
-    operator = _find_operator(sampler)
+    operator = find_operator(sampler)
     vectors = _support_vectors(operator, basis, n_components, support)
     g, graph = operator._multiplicity(), operator.graph
     parts = np.zeros(len(g), int) if graph is None else graph._components
@@ -212,7 +213,7 @@ def transmission_bound(sampler: Any) -> int:
     >>> diagnostics.transmission_bound(sampler.fit())
     32364
     """
-    return total_hops(_find_operator(sampler))
+    return total_hops(find_operator(sampler))
 
 
 def dominating_set_sizes(
@@ -257,7 +258,7 @@ def summary(
     >>> report["dominating_set_sizes"], report["known_support_guarantee"]
     ({1: 938, 2: 493}, False)
     """
-    operator = _find_operator(sampler)
+    operator = find_operator(sampler)
     (m, n), p, graph = operator.shape, operator.n_hops, operator.graph
     _vectors(operator, basis, 1 if n > MAX_FULL_BASIS else None)  # refuse a bad basis
 
@@ -267,7 +268,7 @@ def summary(
         except ValueError:
             return None
 
-    rule, sizes = getattr(_find_step(sampler), "dominating_set", "degree"), None
+    rule, sizes = getattr(find_step(sampler), "dominating_set", "degree"), None
     if graph is not None and p:
         radii = range(1, min(p, _MAX_RADII) + 1)
         sizes = attempt(dominating_set_sizes, graph, radii, dominating_set=rule)

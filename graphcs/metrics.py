@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from graphcs._input.arrays import check_rows, dense, shape_of
+from graphcs._input.arrays import check_rows, shape_of
 from graphcs._input.labels import check_labels
 from graphcs._runtime.aliases import Array, MatrixLike
+from graphcs._runtime.arrays import dense
 from graphcs._runtime.optional import is_frame
 
 __all__ = ["mse_db", "snr_db", "snr_scorer"]

@@ -16,19 +16,6 @@ _MIX_UPS = {
 }
 
 
-def freeze(array: Any) -> Any:
-    """Make a dense or compressed sparse array read-only, in place."""
-    is_sparse = sparse.issparse(array)
-    for part in (array.data, array.indices, array.indptr) if is_sparse else (array,):
-        part.setflags(write=False)
-    return array
-
-
-def dense(matrix: MatrixLike) -> Array:
-    """Return `matrix` as a plain dense array."""
-    return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
-
-
 def shape_of(X: MatrixLike) -> tuple[int, ...]:
     """Give the shape of any array-like."""
     return tuple(X.shape) if hasattr(X, "shape") else np.asarray(X).shape

@@ -6,9 +6,9 @@ from collections import OrderedDict
 
 import numpy as np
 
-from graphcs._input.arrays import freeze
 from graphcs._input.params import check_choice, check_count
 from graphcs._runtime.aliases import Array, GraphLike
+from graphcs._runtime.arrays import freeze
 from graphcs.graph import _eigen
 from graphcs.graph._graph import Graph, as_graph
 

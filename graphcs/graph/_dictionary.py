@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from graphcs._input.arrays import dense
 from graphcs._input.labels import match_labels, quote
 from graphcs._input.params import check_choice, check_count
 from graphcs._runtime.aliases import Array, Labels, MatrixLike
+from graphcs._runtime.arrays import dense
 from graphcs._runtime.optional import is_frame
 from graphcs.graph._basis import GRAPH_BASES, named_basis
 from graphcs.graph._graph import Graph

@@ -10,9 +10,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from graphcs._input.arrays import check_coordinates, freeze
+from graphcs._input.arrays import check_coordinates
 from graphcs._input.labels import check_labels
 from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
+from graphcs._runtime.arrays import freeze
 from graphcs.graph._convert import unpack
 
 

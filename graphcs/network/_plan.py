@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphcs._input.arrays import check_coordinates, check_rows, dense, freeze
+from graphcs._input.arrays import check_coordinates, check_rows
 from graphcs._input.params import check_amount
 from graphcs._runtime.aliases import Array, MatrixLike
+from graphcs._runtime.arrays import dense, freeze
 from graphcs._runtime.optional import require
 from graphcs.network._program import Messages, run_programs, write_programs
 from graphcs.network._trees import aggregators

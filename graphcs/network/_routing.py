@@ -12,7 +12,8 @@ from graphcs._runtime.parallel import STOP, run_watched
 from graphcs.network._plan import RoutePlan
 from graphcs.network._program import Messages
 from graphcs.network._trees import aggregators, grow_forest, members_by_aggregator
-from graphcs.sensing._operator import SensingOperator, _find_operator
+from graphcs.sensing._lookup import find_operator
+from graphcs.sensing._operator import SensingOperator
 
 # A link carries raw readings while they are at most this many times its partial sums.
 # Up to 1 that never costs more; beyond, it pays where trees share a reading's path.
@@ -48,7 +49,7 @@ def plan_routes(operator: Any, mode: str = "best") -> RoutePlan:
     >>> plan_routes(sampler.operator_, "aggregate").n_transmissions
     5677
     """
-    operator = _find_operator(operator)
+    operator = find_operator(operator)
     if check_choice("mode", mode, MODES) == "direct":
         return _plan_direct(operator)
     matrix, roots = operator.matrix, aggregators(operator)

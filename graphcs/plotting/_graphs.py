@@ -5,16 +5,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from graphcs._input.arrays import check_rows, dense, shape_of
+from graphcs._input.arrays import check_rows, shape_of
 from graphcs._input.params import is_integer
 from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
+from graphcs._runtime.arrays import dense
 from graphcs._runtime.optional import is_instance
 from graphcs.graph._graph import Graph, as_graph
 from graphcs.network import RoutePlan, plan_routes
 from graphcs.network._trees import aggregators
 from graphcs.plotting._layout import positions
 from graphcs.plotting._style import COLORS, get_axes
-from graphcs.sensing._operator import SensingOperator, _find_operator
+from graphcs.sensing._lookup import find_operator
+from graphcs.sensing._operator import SensingOperator
 
 # Beyond this many, edges only gray the picture out, and are slow to draw.
 _MAX_EDGES = 50_000
@@ -99,7 +101,7 @@ def plot_sampling(
     >>> plotting.plot_sampling(sampler).get_title()
     '65 measurements of 2,642 nodes, 8 hops'
     """
-    operator = _find_operator(sampler)
+    operator = find_operator(sampler)
     (m, n), nodes = operator.shape, aggregators(operator)
     rows = np.arange(m) if measurements is None else np.atleast_1d(measurements)
     if not all(is_integer(row) and 0 <= row < m for row in rows) or not rows.size:
@@ -167,7 +169,7 @@ def plot_reconstruction(
     ['Truth', 'Estimate', 'Error (RMS 0.5)']
     """
     if hasattr(graph, "fit") or isinstance(graph, SensingOperator):
-        operator = _find_operator(graph)
+        operator = find_operator(graph)
         graph, n, labels = operator.graph, operator.shape[1], operator.labels
     else:
         graph = as_graph(graph)

@@ -11,15 +11,17 @@ from sklearn.exceptions import ConvergenceWarning, UndefinedMetricWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from graphcs._input.arrays import check_rows, dense, has_text_columns, shape_of
+from graphcs._input.arrays import check_rows, has_text_columns, shape_of
 from graphcs._input.labels import quote
 from graphcs._input.lazy import is_lazy, map_rows
 from graphcs._input.params import check_n_jobs
 from graphcs._runtime.aliases import Array, MatrixLike
+from graphcs._runtime.arrays import dense
 from graphcs._runtime.optional import is_frame
 from graphcs._runtime.parallel import progress, single_threaded_blas
 from graphcs.recovery._batches import Prepare, Solve, solve_rows
-from graphcs.sensing._operator import SensingOperator, _carried_operator
+from graphcs.sensing._measurements import carried_operator
+from graphcs.sensing._operator import SensingOperator
 
 
 class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=ABCMeta):
@@ -126,7 +128,7 @@ class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=AB
         return float(1 - error[spread > 0].sum() / spread.sum())
 
     def _choose_operator(self, Y: MatrixLike) -> SensingOperator:
-        carried, given = _carried_operator(Y), self.operator
+        carried, given = carried_operator(Y), self.operator
         if given is None and carried is None:
             raise ValueError(
                 f"{type(self).__name__} does not know the sampling matrix. Either fit "
@@ -149,7 +151,7 @@ class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=AB
         return set(frame.columns) == set(self.operator_._feature_names())
 
     def _check_measurements(self, Y: MatrixLike) -> Any:
-        carried, ours = _carried_operator(Y), self.operator_
+        carried, ours = carried_operator(Y), self.operator_
         if carried is not None and carried._digest != ours._digest:
             raise ValueError(
                 f"These measurements were taken with a different operator, {carried}, "

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from graphcs._input.arrays import dense
 from graphcs._runtime.aliases import Array
+from graphcs._runtime.arrays import dense
 from graphcs._runtime.parallel import Advance, map_threads, slices
 
 # Takes a float64 block of kept measurements, one signal a row, and writes the answers

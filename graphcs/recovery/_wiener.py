@@ -7,13 +7,13 @@ import numpy as np
 from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
-from graphcs._input.arrays import dense
 from graphcs._input.lazy import is_lazy, map_rows
 from graphcs._input.params import check_amount, is_auto
 from graphcs._prior.covariance import cholesky, weigh
 from graphcs._prior.gaps import fill_with_means
 from graphcs._prior.validation import TrainingSet, check_shrinkage
 from graphcs._runtime.aliases import Array, MatrixLike
+from graphcs._runtime.arrays import dense
 from graphcs._runtime.parallel import progress, single_threaded_blas
 from graphcs.recovery._base import BaseRecovery
 from graphcs.recovery._batches import Solve

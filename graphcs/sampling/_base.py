@@ -12,7 +12,6 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from graphcs._input.arrays import (
     check_rows,
     column_nodes,
-    dense,
     has_text_columns,
     refuse_infinity,
 )
@@ -21,11 +20,13 @@ from graphcs._input.lazy import is_lazy, map_rows
 from graphcs._input.params import count_measurements, is_integer
 from graphcs._prior.gaps import fill_with_means
 from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
+from graphcs._runtime.arrays import dense
 from graphcs._runtime.optional import is_frame
 from graphcs.graph._dictionary import is_pca, real_atoms, resolve_basis
 from graphcs.graph._graph import Graph, as_graph, neighbor_graph
 from graphcs.sampling._design.dominating import CoverSearch
-from graphcs.sensing._operator import _ATTRS_KEY, Measurements, SensingOperator
+from graphcs.sensing._measurements import ATTRS_KEY, Measurements
+from graphcs.sensing._operator import SensingOperator
 
 
 class Problem(NamedTuple):
@@ -111,7 +112,7 @@ class _OperatorInAttrs:
             )
         Y = super().transform(X)  # type: ignore[misc]
         if is_frame(Y):
-            Y.attrs[_ATTRS_KEY] = self.operator_
+            Y.attrs[ATTRS_KEY] = self.operator_
         return Y
 
     def _transform_block(self, X: Array) -> Array:

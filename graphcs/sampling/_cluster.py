@@ -7,10 +7,11 @@ import numpy as np
 from scipy.spatial import KDTree, distance
 from sklearn.base import clone
 
-from graphcs._input.arrays import check_coordinates, dense
+from graphcs._input.arrays import check_coordinates
 from graphcs._input.params import check_count, check_seed
 from graphcs._prior.gaps import fill_with_means
 from graphcs._runtime.aliases import Array, GraphLike, MatrixLike, Seed
+from graphcs._runtime.arrays import dense
 from graphcs._runtime.optional import is_frame
 from graphcs.graph._graph import Graph, neighbor_graph
 from graphcs.graph._hops import check_weight_count

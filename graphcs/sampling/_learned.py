@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from graphcs._input.arrays import dense
 from graphcs._input.params import check_amount, check_count, check_flag
 from graphcs._prior.validation import TrainingSet, check_shrinkage, checksums
 from graphcs._runtime.aliases import GraphLike, Seed
+from graphcs._runtime.arrays import dense
 from graphcs._runtime.parallel import Advance, progress, single_threaded_blas
 from graphcs.sampling._base import Problem
 from graphcs.sampling._design.weights import optimize_weights, unit_rows

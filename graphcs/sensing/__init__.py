@@ -1,5 +1,6 @@
 """All that passes from sampling to recovery: the operator and its measurements."""
 
-from graphcs.sensing._operator import Measurements, SensingOperator
+from graphcs.sensing._measurements import Measurements
+from graphcs.sensing._operator import SensingOperator
 
 __all__ = ["Measurements", "SensingOperator"]

@@ -1,4 +1,4 @@
-"""All that passes from sampling to recovery: the operator and its measurements."""
+"""The sampling matrix Φ, with the network that computes it."""
 
 import copy
 import os
@@ -9,15 +9,13 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from graphcs._input.arrays import dense, freeze
 from graphcs._input.labels import check_labels
 from graphcs._input.params import is_integer
 from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
-from graphcs._runtime.optional import is_frame
+from graphcs._runtime.arrays import dense, freeze
 from graphcs._runtime.parallel import slices
 from graphcs.graph._graph import Graph, as_graph, digest_matrix
 from graphcs.sensing import _storage
-from graphcs.sensing._carrier import OperatorCarrier
 
 
 class SensingOperator:
@@ -218,71 +216,3 @@ def _check_nodes(nodes: MatrixLike, shape: tuple[int, int]) -> Array:
             f"{shape[0]} rows; got {nodes!r}."
         )
     return nodes.astype(np.int64)
-
-
-class Measurements(OperatorCarrier):
-    """An array of measurements y = Φx that remembers its operator.
-
-    This is how Φ reaches the recovery step of a plain pipeline. The operator
-    survives row selection, elementwise arithmetic and pickling. Whatever reorders,
-    drops or reduces columns gives a plain array.
-
-    Parameters
-    ----------
-    values : array of shape (n_signals, n_measurements)
-    operator : SensingOperator
-
-    Attributes
-    ----------
-    operator : SensingOperator
-
-    Examples
-    --------
-    >>> from graphcs import Measurements, SensingOperator
-    >>> Y = Measurements([[1.0, 2.0], [3.0, 4.0]], SensingOperator([[1, 0], [1, 1]]))
-    >>> (Y[1:] + 0.5).operator
-    SensingOperator(2 measurements of 2 nodes)
-    >>> Y[:, ::-1]
-    array([[2., 1.],
-           [4., 3.]])
-    """
-
-    def __new__(cls, values: MatrixLike, operator: SensingOperator) -> Self:
-        if not isinstance(operator, SensingOperator):
-            operator = SensingOperator(operator)
-        array = np.asarray(values).view(cls)
-        if array.ndim not in (1, 2) or array.shape[-1] != operator.shape[0]:
-            raise ValueError(
-                f"values has shape {array.shape}, not (n_signals, "
-                f"{operator.shape[0]}). Give one column for each row of the operator."
-            )
-        array.operator = operator
-        return array
-
-
-_ATTRS_KEY = "operator"
-
-
-def _carried_operator(Y: Any) -> SensingOperator | None:
-    """Return the operator that rides on an array or DataFrame, if one does."""
-    found = Y.attrs.get(_ATTRS_KEY) if is_frame(Y) else getattr(Y, "operator", None)
-    return found if isinstance(found, SensingOperator) else None
-
-
-def _find_step(source: Any) -> Any:
-    """Return the first fitted step of a pipeline or search; else `source` itself."""
-    model = getattr(source, "best_estimator_", source)
-    steps = (step for _, step in getattr(model, "steps", []))
-    return next((step for step in steps if hasattr(step, "operator_")), model)
-
-
-def _find_operator(source: Any) -> SensingOperator:
-    """Return `source`, or the operator of a fitted estimator, pipeline or search."""
-    operator = getattr(_find_step(source), "operator_", source)
-    if not isinstance(operator, SensingOperator):
-        raise ValueError(
-            "Expected a SensingOperator, or a fitted sampler or pipeline; got "
-            f"{type(source).__name__} with no operator_. Call fit first, or wrap a "
-            "matrix as SensingOperator(matrix, nodes, graph)."
-        )
-    return operator

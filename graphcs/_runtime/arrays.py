@@ -1,0 +1,21 @@
+"""Steps on arrays that may be dense or sparse."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from graphcs._runtime.aliases import Array, MatrixLike
+
+
+def freeze(array: Any) -> Any:
+    """Make a dense or compressed sparse array read-only, in place."""
+    is_sparse = sparse.issparse(array)
+    for part in (array.data, array.indices, array.indptr) if is_sparse else (array,):
+        part.setflags(write=False)
+    return array
+
+
+def dense(matrix: MatrixLike) -> Array:
+    """Return `matrix` as a plain dense array."""
+    return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)

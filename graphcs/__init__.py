@@ -3,6 +3,7 @@
 from graphcs import (
     datasets,
     diagnostics,
+    exceptions,
     metrics,
     model_selection,
     network,
@@ -21,6 +22,7 @@ __all__ = ["Graph", "Measurements", "SensingOperator"]
 __all__ += [
     "datasets",
     "diagnostics",
+    "exceptions",
     "metrics",
     "model_selection",
     "network",

@@ -14,11 +14,11 @@ from graphcs._runtime.aliases import Array, GraphLike, MatrixLike, Seed
 from graphcs._runtime.arrays import dense
 from graphcs.graph._basis import MAX_FULL_BASIS
 from graphcs.graph._dictionary import resolve_basis
-from graphcs.graph._graph import as_graph
+from graphcs.graph._graph import as_graph, components
 from graphcs.network._trees import total_hops
 from graphcs.sampling._design.dominating import CoverSearch
 from graphcs.sensing._lookup import find_operator, find_step
-from graphcs.sensing._operator import SensingOperator
+from graphcs.sensing._operator import SensingOperator, multiplicity
 
 __all__ = [
     "coherence",
@@ -92,7 +92,7 @@ def min_multiplicity(sampler: Any) -> int:
     >>> diagnostics.min_multiplicity(SensingOperator([[1, 2], [0, 3]]))
     1
     """
-    return int(find_operator(sampler)._multiplicity().min())
+    return int(multiplicity(find_operator(sampler)).min())
 
 
 def condition_number(
@@ -181,8 +181,8 @@ def known_support_guarantee(
     """
     operator = find_operator(sampler)
     vectors = _support_vectors(operator, basis, n_components, support)
-    g, graph = operator._multiplicity(), operator.graph
-    parts = np.zeros(len(g), int) if graph is None else graph._components
+    g, graph = multiplicity(operator), operator.graph
+    parts = np.zeros(len(g), int) if graph is None else components(graph)
     members = np.split(
         np.argsort(parts, kind="stable"), np.bincount(parts).cumsum()[:-1]
     )

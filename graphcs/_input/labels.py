@@ -85,12 +85,14 @@ def match_labels(given: Iterable[Any], labels: Labels, what: str) -> Array:
 
 def select_nodes(
     n_nodes: int, labels: Labels | None, column: Array | None, selection: Any, name: str
-) -> Array:
-    """Turn indices, a mask or labels into a mask of nodes.
+) -> Any:
+    """Turn indices, a mask or labels into a mask of nodes; None stays None.
 
     Indices and masks follow `column`, the user's position for each node. Integers
     are labels where a label could be mistaken for an index.
     """
+    if selection is None:
+        return None
     order = np.arange(n_nodes) if column is None else np.argsort(column)
     if isinstance(selection, str) or not isinstance(selection, Iterable):
         raise ValueError(

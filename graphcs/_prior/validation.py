@@ -1,7 +1,6 @@
 """Judging a prior on held-out runs of training signals."""
 
 import warnings
-import zlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,7 +15,7 @@ from graphcs._prior.moments import Prior, estimate_prior
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.parallel import slices
 from graphcs.graph._basis import named_basis
-from graphcs.graph._graph import Graph
+from graphcs.graph._graph import Graph, symmetrized
 
 # Up to this many nodes the stationary part uses every graph frequency. Above, it uses
 # the lowest few, and the rest count as white.
@@ -31,12 +30,6 @@ def check_shrinkage(shrinkage: Any) -> float | None:
     if is_auto(shrinkage):
         return None
     return check_amount("shrinkage", shrinkage, 1, "'auto'")
-
-
-def checksums(signals: Array) -> Array:
-    """Fingerprint each signal, whatever the order of its nodes."""
-    rows = (np.sort(row[~np.isnan(row)]) for row in signals)
-    return np.array([zlib.crc32(row.tobytes()) for row in rows], np.uint32)
 
 
 class TrainingSet:
@@ -79,7 +72,7 @@ class TrainingSet:
         overall = self.signals[:, ~unseen].mean(axis=1, keepdims=True)
         self.signals[:, unseen] = overall
         if graph is not None:
-            links = graph._symmetrized()[unseen][:, ~unseen]
+            links = symmetrized(graph)[unseen][:, ~unseen]
             degree = links.sum(axis=1)
             local = self.signals[:, ~unseen] @ links.T / np.where(degree > 0, degree, 1)
             self.signals[:, unseen] = np.where(degree > 0, local, overall)

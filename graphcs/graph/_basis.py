@@ -10,7 +10,7 @@ from graphcs._input.params import check_choice, check_count
 from graphcs._runtime.aliases import Array, GraphLike
 from graphcs._runtime.arrays import freeze
 from graphcs.graph import _eigen
-from graphcs.graph._graph import Graph, as_graph
+from graphcs.graph._graph import Graph, as_graph, graph_digest, origin_of, reordered
 
 GRAPH_BASES = ("normalized", "combinatorial", "adjacency")
 MAX_FULL_BASIS = 20_000
@@ -61,7 +61,7 @@ def named_basis(
 ) -> Array:
     """Return a basis by name; only "dct" does without the graph."""
     count = n if n_components is None else check_count("n_components", n_components, n)
-    origin = None if graph is None else graph._origin
+    origin = None if graph is None else origin_of(graph)
     if kind == "dct":
         _check_size(n, count, full=False)
         return _cosines(np.arange(n) if origin is None else origin, count)
@@ -73,7 +73,7 @@ def named_basis(
         )
     _check_size(n, count, _eigen.needs_dense_solver(graph, kind, count))
     if origin is not None:
-        graph = graph._reordered(np.argsort(origin))
+        graph = reordered(graph, np.argsort(origin))
     values, vectors = _cached_eigenpairs(graph, kind, count)
     gap = abs(values[count] - values[count - 1]) if count < n else np.inf
     if warn and gap <= _eigen.SAME_EIGENVALUE:
@@ -110,7 +110,7 @@ def _cosines(positions: Array, count: int) -> Array:
 
 def _cached_eigenpairs(graph: Graph, kind: str, count: int) -> tuple[Array, Array]:
     """Look up more than `count` eigenpairs, or all; the latest entry always stays."""
-    key = graph._digest, kind
+    key = graph_digest(graph), kind
     with _cache_lock:
         if key not in _cache or len(_cache[key][0]) <= min(count, graph.n_nodes - 1):
             values, vectors = _eigen.eigenpairs(graph, kind, count)

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.parallel import run_watched, single_threaded_blas
-from graphcs.graph._graph import Graph
+from graphcs.graph._graph import Graph, components, symmetrized
 from graphcs.graph._hops import is_mesh_like
 
 # Eigenvalues, scaled to lie within [0, 2], count as one when they are this close.
@@ -18,7 +18,7 @@ SAME_EIGENVALUE = 1e-12
 
 def laplacian(graph: Graph) -> sparse.csr_array:
     """Return the combinatorial Laplacian D − A of the symmetrized graph."""
-    weights = graph._symmetrized()
+    weights = symmetrized(graph)
     return sparse.csr_array(sparse.diags_array(weights.sum(axis=1)) - weights)
 
 
@@ -57,7 +57,7 @@ def eigenpairs(graph: Graph, kind: str, count: int) -> tuple[Array, Array]:
 
 def _variation_matrix(graph: Graph, kind: str) -> tuple[sparse.csr_array, Array | None]:
     """Return a matrix with spectrum in [0, 2] and, for a Laplacian, its null vector."""
-    weights = graph._symmetrized()
+    weights = symmetrized(graph)
     degree = weights.sum(axis=1)
     top = degree.max() or 1.0
     if kind == "adjacency":
@@ -80,7 +80,7 @@ def _lowest_eigenpairs(
     n = graph.n_nodes
     vectors = np.empty((n, 0))
     if flat is not None:
-        parts = graph._components
+        parts = components(graph)
         vectors = flat[:, None] * (parts[:, None] == np.unique(parts)[:count])
         vectors = np.asfortranarray(vectors / np.linalg.norm(vectors, axis=0))
     values = np.zeros(vectors.shape[1])
@@ -146,7 +146,7 @@ def _standardize(values: Array, vectors: Array) -> Array:
 
 def _directed_eigenpairs(graph: Graph) -> tuple[Array, Array]:
     """Order the adjacency's eigenvectors by their total variation, |1 − λ / ρ|."""
-    matrix = graph._matrix.toarray() / graph._matrix.sum(axis=1).max()
+    matrix = graph.adjacency.toarray() / graph.adjacency.sum(axis=1).max()
     values, vectors = run_watched(lambda _: np.linalg.eig(matrix))
     singular = linalg.svdvals(vectors)
     if singular[-1] < 1e-7 * singular[0]:

@@ -116,15 +116,8 @@ class Graph:
             if part is not None:
                 freeze(part)
 
-    @classmethod
-    def _from_state(cls, *state: Any) -> Self:
-        graph = cls.__new__(cls)
-        graph.__setstate__(state)
-        return graph
-
     @cached_property
     def _incoming(self) -> sparse.csr_array:
-        """The transposed matrix: row i lists the in-neighbors of node i."""
         ours, flipped = self._matrix, freeze(self._matrix.T.tocsr())
         symmetric = (
             np.array_equal(ours.indptr, flipped.indptr)
@@ -142,23 +135,55 @@ class Graph:
 
     @cached_property
     def _components(self) -> Array:
-        """The weakly connected component of each node."""
         return freeze(csgraph.connected_components(self._matrix, directed=False)[1])
 
-    def _symmetrized(self) -> sparse.csr_array:
-        """Average the weights of each edge and its reverse."""
-        return (self._matrix + self._incoming) / 2 if self.directed else self.adjacency
 
-    def _reordered(self, nodes: Array) -> "Graph":
-        """Return the same graph with node ``nodes[j]`` at position j."""
-        origin = nodes if self._origin is None else self._origin[nodes]
-        labels, points = self._labels, self._coordinates
-        return Graph._from_state(
-            unpack(self._matrix[nodes][:, nodes])[0],
-            None if labels is None else tuple(labels[node] for node in nodes),
-            None if points is None else points[nodes],
-            None if (np.diff(origin) > 0).all() else np.array(origin),
-        )
+# What the package needs of a graph is given by functions, which keeps it out of the
+# public class.
+
+
+def incoming(graph: Graph) -> sparse.csr_array:
+    """Return the transposed matrix: row i lists the in-neighbors of node i."""
+    return graph._incoming
+
+
+def graph_digest(graph: Graph) -> bytes:
+    """Fingerprint the edges and their weights."""
+    return graph._digest
+
+
+def components(graph: Graph) -> Array:
+    """Give the weakly connected component of each node."""
+    return graph._components
+
+
+def symmetrized(graph: Graph) -> sparse.csr_array:
+    """Average the weights of each edge and its reverse."""
+    return (graph._matrix + graph._incoming) / 2 if graph.directed else graph.adjacency
+
+
+def origin_of(graph: Graph) -> Array | None:
+    """Give each node's position before any reordering; None if there was none."""
+    return graph._origin
+
+
+def with_origin(graph: Graph, origin: Array | None) -> Graph:
+    """Return the same graph, remembering another first order of its nodes."""
+    graph = Graph(graph)
+    moved = origin is not None and (np.diff(origin) < 0).any()
+    graph._origin = freeze(np.array(origin)) if moved else None
+    return graph
+
+
+def reordered(graph: Graph, nodes: Array) -> Graph:
+    """Return the same graph with node ``nodes[j]`` at position j."""
+    labels, points, origin = graph.labels, graph.coordinates, graph._origin
+    moved = Graph(
+        graph._matrix[nodes][:, nodes],
+        labels=None if labels is None else [labels[node] for node in nodes],
+        coordinates=None if points is None else points[nodes],
+    )
+    return with_origin(moved, nodes if origin is None else origin[nodes])
 
 
 def as_graph(graph: GraphLike) -> Graph:

@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.jit import kernel
 from graphcs._runtime.parallel import map_threads, progress, slices
-from graphcs.graph._graph import Graph
+from graphcs.graph._graph import Graph, components, incoming
 
 Edges = tuple[Array, Array]
 Scratch = tuple[Array, Array]
@@ -21,12 +21,12 @@ MAX_WEIGHTS = 500_000_000
 
 def in_edges(graph: Graph) -> Edges:
     """Edges whose balls are in-neighborhoods: the nodes that a node can sum."""
-    return graph._incoming.indptr, graph._incoming.indices
+    return incoming(graph).indptr, incoming(graph).indices
 
 
 def out_edges(graph: Graph) -> Edges:
     """Edges whose balls are out-neighborhoods: the nodes that can sum a node."""
-    return graph._matrix.indptr, graph._matrix.indices
+    return graph.adjacency.indptr, graph.adjacency.indices
 
 
 @kernel
@@ -199,8 +199,8 @@ def is_mesh_like(graph: Graph) -> bool:
 
     They do on meshes and fill in on small-world graphs, whose depth is near log n.
     """
-    members = graph._components == np.bincount(graph._components).argmax()
+    members = components(graph) == np.bincount(components(graph)).argmax()
     hops = csgraph.dijkstra(
-        graph._matrix.copy(), False, indices=members.argmax(), unweighted=True
+        graph.adjacency.copy(), False, indices=members.argmax(), unweighted=True
     )
     return bool(hops[members].max() > members.sum() ** 0.4 / 3)

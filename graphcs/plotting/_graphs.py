@@ -10,7 +10,7 @@ from graphcs._input.params import is_integer
 from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.optional import is_instance
-from graphcs.graph._graph import Graph, as_graph
+from graphcs.graph._graph import Graph, as_graph, symmetrized
 from graphcs.network import RoutePlan, plan_routes
 from graphcs.network._trees import aggregators
 from graphcs.plotting._layout import positions
@@ -45,8 +45,8 @@ def _draw_nodes(ax: Any, points: Array, area: float, **style: Any) -> Any:
 def _draw_graph(
     ax: Any, graph: Graph | None, points: Array, names: tuple[str, str]
 ) -> None:
-    if graph is not None and graph._matrix.nnz <= 2 * _MAX_EDGES:
-        edges = sparse.triu(graph._symmetrized())
+    if graph is not None and graph.adjacency.nnz <= 2 * _MAX_EDGES:
+        edges = sparse.triu(symmetrized(graph))
         _draw_lines(ax, points, edges.row, edges.col, color="0.82", linewidth=0.5)
     ax.set(xlabel=names[0], ylabel=names[1])
     ax.set_aspect("equal", adjustable="datalim")

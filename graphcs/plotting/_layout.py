@@ -6,7 +6,7 @@ from scipy.sparse import csgraph
 
 from graphcs._input.arrays import check_coordinates
 from graphcs._runtime.aliases import Array, Labels, MatrixLike
-from graphcs.graph._graph import Graph
+from graphcs.graph._graph import Graph, components, symmetrized
 
 _N_PIVOTS = 16
 
@@ -27,11 +27,11 @@ def positions(
 
 def _layout(graph: Graph) -> Array:
     """Lay out each component, and set them in rows, the largest first."""
-    parts = graph._components
+    parts = components(graph)
     sizes = np.bincount(parts)
     order = np.argsort(parts, kind="stable")
     ends = sizes.cumsum()
-    edges = graph._symmetrized()[order][:, order]
+    edges = symmetrized(graph)[order][:, order]
     points = np.zeros((graph.n_nodes, 2))
     width, x, y, height = 1.5 * np.sqrt(graph.n_nodes), 0.0, 0.0, 0.0
     for part in np.argsort(-sizes, kind="stable"):

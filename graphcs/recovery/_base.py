@@ -21,7 +21,12 @@ from graphcs._runtime.optional import is_frame
 from graphcs._runtime.parallel import progress, single_threaded_blas
 from graphcs.recovery._batches import Prepare, Solve, solve_rows
 from graphcs.sensing._measurements import carried_operator
-from graphcs.sensing._operator import SensingOperator
+from graphcs.sensing._operator import (
+    SensingOperator,
+    measurement_names,
+    multiply,
+    same_matrix,
+)
 
 
 class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=ABCMeta):
@@ -140,19 +145,16 @@ class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=AB
             return given
         if carried is None:
             return SensingOperator(given)
-        if (
-            given is None
-            or (given := SensingOperator(given))._digest == carried._digest
-        ):
+        if given is None or same_matrix(given := SensingOperator(given), carried):
             return carried  # the same Φ, and it knows its graph
         return given
 
     def _has_default_names(self, frame: Any) -> bool:
-        return set(frame.columns) == set(self.operator_._feature_names())
+        return set(frame.columns) == set(measurement_names(self.operator_))
 
     def _check_measurements(self, Y: MatrixLike) -> Any:
         carried, ours = carried_operator(Y), self.operator_
-        if carried is not None and carried._digest != ours._digest:
+        if carried is not None and not same_matrix(carried, ours):
             raise ValueError(
                 f"These measurements were taken with a different operator, {carried}, "
                 f"than this recovery's {ours}. Fit it on measurements from the same "
@@ -161,7 +163,7 @@ class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=AB
         if is_frame(Y) and Y.shape[1] == ours.shape[0]:
             names = list(getattr(self, "feature_names_in_", []))
             if self._has_default_names(Y):
-                Y = Y[ours._feature_names()]
+                Y = Y[measurement_names(ours)]
             elif set(names) == set(Y.columns):
                 Y = Y[names]
             elif names:
@@ -249,7 +251,9 @@ def _check_order(
     operator: SensingOperator, Y: Array, by_label: Array, by_position: Array
 ) -> None:
     """Refuse labelled signals whose measurements were clearly taken by position."""
-    misfits = np.array([operator._apply(X) - Y for X in (by_label, by_position)]) ** 2
+    misfits = (
+        np.array([multiply(operator, X) - Y for X in (by_label, by_position)]) ** 2
+    )
     labelled, positional = misfits[:, ~np.isnan(misfits).any(axis=0)].sum(axis=1)
     if positional < 1e-4 * labelled and labelled > 1e-8 * np.nansum(Y**2):
         raise ValueError(

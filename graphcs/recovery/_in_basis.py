@@ -15,6 +15,7 @@ from graphcs.graph._dictionary import is_pca, real_atoms, resolve_basis
 from graphcs.recovery._base import BaseRecovery
 from graphcs.recovery._batches import Solve
 from graphcs.recovery.solvers._linalg import combine_rows, row_norms
+from graphcs.sensing._operator import multiply
 
 
 class _Memo(dict[Any, Solve]):
@@ -69,7 +70,7 @@ class BasisRecovery(BaseRecovery):
                 f"measurements exceed the limit of {MAX_FULL_BASIS**2:,} entries in "
                 "ΦU. Lower n_components, or use SmoothRecovery."
             )
-        self._atoms = np.ascontiguousarray(operator._apply(vectors))
+        self._atoms = np.ascontiguousarray(multiply(operator, vectors))
         self._for_one_signal = _Memo()
         is_sparse = sparse.issparse(vectors)
         lengths = sparse_norm(vectors, axis=1) if is_sparse else row_norms(vectors)

@@ -9,11 +9,13 @@ from graphcs._input.labels import name_nodes
 from graphcs._input.params import check_amount, check_count, is_auto
 from graphcs._runtime.aliases import Array
 from graphcs.graph._eigen import factorize, laplacian
+from graphcs.graph._graph import components
 from graphcs.graph._hops import is_mesh_like
 from graphcs.recovery._base import BaseRecovery
 from graphcs.recovery._batches import Solve
 from graphcs.recovery.solvers._linalg import unit_rows
 from graphcs.recovery.solvers._smoothing import smoothing_solver
+from graphcs.sensing._operator import multiplicity
 
 _RELATIVE_ALPHA = 0.01
 
@@ -89,9 +91,9 @@ class SmoothRecovery(BaseRecovery):
         else:
             self.alpha_ = check_amount("alpha", self.alpha, also="'auto'", zero=False)
         self._penalty *= self.alpha_
-        self._components = graph._components
+        self._components = components(graph)
         # Factoring ΦΦᵀ pays unless it is costly to form or likely to fill in.
-        overlaps = (self.operator_._multiplicity().astype(float) ** 2).sum()
+        overlaps = (multiplicity(self.operator_).astype(float) ** 2).sum()
         self._factorizes = overlaps < 1e9 and (
             matrix.shape[0] <= 3000 or is_mesh_like(graph)
         )

@@ -17,6 +17,8 @@ from graphcs._runtime.arrays import dense
 from graphcs._runtime.parallel import progress, single_threaded_blas
 from graphcs.recovery._base import BaseRecovery
 from graphcs.recovery._batches import Solve
+from graphcs.sensing._operator import overfit_of
+from graphcs.sensing._overfit import checksums
 
 _MAX_MEASUREMENTS = 10_000
 # Error bars are scaled so that this share of held-out readings lies in its interval.
@@ -138,9 +140,8 @@ class WienerRecovery(BaseRecovery):
             others = ((counts + 5) * variance - squares) / (counts + 4)
             ratios = squares[judged] / others[judged]
             variance *= np.quantile(ratios, _COVERAGE) / ndtri((1 + _COVERAGE) / 2) ** 2
-        if self.operator_._overfit is not None:
-            checksums, ratio = self.operator_._overfit
-            variance *= 1 + (ratio - 1) * np.isin(checksums(signals), checksums).mean()
+        if (overfit := overfit_of(self.operator_)) is not None:
+            variance *= overfit.inflation(checksums(signals))
         self._held_out_variance = variance
 
     def _factor(self, kept: Array) -> Array:

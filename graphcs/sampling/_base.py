@@ -15,7 +15,7 @@ from graphcs._input.arrays import (
     has_text_columns,
     refuse_infinity,
 )
-from graphcs._input.labels import quote
+from graphcs._input.labels import quote, select_nodes
 from graphcs._input.lazy import is_lazy, map_rows
 from graphcs._input.params import count_measurements, is_integer
 from graphcs._prior.gaps import fill_with_means
@@ -26,7 +26,13 @@ from graphcs.graph._dictionary import is_pca, real_atoms, resolve_basis
 from graphcs.graph._graph import Graph, as_graph, neighbor_graph
 from graphcs.sampling._design.dominating import CoverSearch
 from graphcs.sensing._measurements import ATTRS_KEY, Measurements
-from graphcs.sensing._operator import SensingOperator
+from graphcs.sensing._operator import (
+    SensingOperator,
+    measurement_names,
+    multiplicity,
+    multiply,
+    reorder_nodes,
+)
 
 
 class Problem(NamedTuple):
@@ -60,6 +66,11 @@ class Problem(NamedTuple):
         )
         return atoms[self.column] if by_column else atoms
 
+    def select(self, selection: Any, name: str) -> Any:
+        """Turn the user's indices, mask or labels into a mask; None stays None."""
+        graph = self.graph
+        return select_nodes(graph.n_nodes, graph.labels, self.column, selection, name)
+
     def budget(self) -> int:
         """Return m; by default, as many as the paper's sampler takes with one hop."""
         return self.n_measurements or len(CoverSearch(self.graph).at(1).nodes)
@@ -79,9 +90,9 @@ class _Transformer(TransformerMixin, BaseEstimator):
         signals = check_rows(X, operator.shape[1], owner, labels=labels, scan=False)
         if is_frame(X) and not self._by_label:
             validate_data(self, X, reset=False, skip_check_array=True)
-        Y = operator._apply(signals)
+        Y = multiply(operator, signals)
         # Scanning the signals costs about as much as the product; the sums are fewer.
-        if not (operator._reads_all and np.isfinite(Y).all()):
+        if not (multiplicity(operator).all() and np.isfinite(Y).all()):
             refuse_infinity(signals, "X", "node")
         return Measurements(Y, operator)
 
@@ -205,14 +216,7 @@ class BaseSampler(_OperatorInAttrs, _Transformer, metaclass=ABCMeta):
     ) -> None:
         """Set the fitted attributes, in the order of the user's columns."""
         if (np.diff(problem.column) < 0).any():
-            order, overfit = np.argsort(problem.column), operator._overfit
-            operator = SensingOperator(
-                operator.matrix[:, order],
-                problem.column[operator.nodes],
-                (operator.graph or problem.graph)._reordered(order),
-                operator.n_hops,
-            )
-            operator._overfit = overfit
+            operator = reorder_nodes(operator, np.argsort(problem.column))
         self.operator_ = operator
         self.components_ = operator.matrix
         self.sampling_nodes_ = operator.nodes
@@ -236,7 +240,7 @@ class BaseSampler(_OperatorInAttrs, _Transformer, metaclass=ABCMeta):
                     "input_features should have length equal to number of features "
                     f"({self.n_features_in_}), got {len(input_features)}."
                 )
-        return np.asarray(self.operator_._feature_names(), dtype=object)
+        return np.asarray(measurement_names(self.operator_), dtype=object)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

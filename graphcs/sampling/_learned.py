@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from graphcs._input.params import check_amount, check_count, check_flag
-from graphcs._prior.validation import TrainingSet, check_shrinkage, checksums
+from graphcs._prior.validation import TrainingSet, check_shrinkage
 from graphcs._runtime.aliases import GraphLike, Seed
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.parallel import Advance, progress, single_threaded_blas
@@ -15,6 +15,8 @@ from graphcs.sampling._base import Problem
 from graphcs.sampling._design.weights import optimize_weights, unit_rows
 from graphcs.sampling._local import LocalAggregationSampler, gaussian_weights
 from graphcs.sensing import SensingOperator
+from graphcs.sensing._operator import replace
+from graphcs.sensing._overfit import Overfit, checksums
 
 _MAX_ENTRIES = 20_000_000
 
@@ -126,8 +128,7 @@ class LearnedLocalAggregationSampler(LocalAggregationSampler):
             )
             overfit = self._measure_overfit(training, start, matrix, shrinkage, advance)
         operator = SensingOperator(matrix, nodes, problem.graph, self.n_hops_)
-        operator._overfit = checksums(signals), overfit
-        return operator
+        return replace(operator, overfit=Overfit(checksums(signals), overfit))
 
     def _measure_overfit(
         self,

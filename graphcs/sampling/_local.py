@@ -58,9 +58,8 @@ class LocalAggregationSampler(BaseSampler):
         search = CoverSearch(
             graph,
             self.dominating_set,
-            self.candidates,
-            self.required,
-            problem.column,
+            problem.select(self.candidates, "candidates"),
+            problem.select(self.required, "required"),
             self.n_jobs,
             self.verbose,
         )

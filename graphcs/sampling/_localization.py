@@ -7,6 +7,7 @@ from graphcs._input.params import check_amount, check_count
 from graphcs._runtime.aliases import GraphLike
 from graphcs._runtime.optional import quiet_pygsp
 from graphcs._runtime.parallel import progress
+from graphcs.graph._graph import symmetrized
 from graphcs.sampling._base import BaseSampler, Problem
 from graphcs.sampling._selection import first_best, select
 from graphcs.sensing import SensingOperator
@@ -69,7 +70,7 @@ class LocalizationSampler(BaseSampler):
         scale = check_amount("scale", self.scale, zero=False)
         order = check_count("order", self.order)
         n, m = problem.graph.n_nodes, problem.budget()
-        weights = problem.graph._symmetrized()
+        weights = symmetrized(problem.graph)
         with quiet_pygsp() as pygsp:
             exactly_symmetric = sparse.csr_matrix((weights + weights.T) / 2)
             graph = pygsp.graphs.Graph(exactly_symmetric, lap_type="normalized")

@@ -6,9 +6,9 @@ from collections.abc import Hashable
 import numpy as np
 from scipy import linalg
 
-from graphcs._input.labels import select_nodes
 from graphcs._input.params import check_flag
 from graphcs._runtime.aliases import GraphLike
+from graphcs.graph._graph import incoming
 from graphcs.sampling._base import BaseSampler, Problem
 from graphcs.sensing import SensingOperator
 
@@ -76,17 +76,15 @@ class SuccessiveAggregationSampler(BaseSampler):
                 f"{m:,} shifts over {n:,} nodes are above the limit of m × n = "
                 f"{_MAX_ENTRIES:,}. Use fewer, or RandomizedLocalAggregationSampler."
             )
-        preference = np.diff(graph._incoming.indptr)
+        preference = np.diff(incoming(graph).indptr)
         if self.node is not None:
-            preference = select_nodes(
-                n, graph.labels, problem.column, [self.node], "node"
-            )
+            preference = problem.select([self.node], "node")
         node = preference.argmax()
 
         rows = np.zeros((m, n))
         rows[0, node] = 1
         for shift in range(1, m):
-            rows[shift] = graph._matrix @ rows[shift - 1]
+            rows[shift] = graph.adjacency @ rows[shift - 1]
             if not np.isfinite(rows[shift]).all():
                 raise ValueError(f"Shift {shift} overflows. Use normalize=True.")
             if normalize:

@@ -4,7 +4,7 @@ import copy
 import os
 from collections.abc import Hashable, Iterable
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -14,8 +14,21 @@ from graphcs._input.params import is_integer
 from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
 from graphcs._runtime.arrays import dense, freeze
 from graphcs._runtime.parallel import slices
-from graphcs.graph._graph import Graph, as_graph, digest_matrix
+from graphcs.graph._graph import Graph, as_graph, digest_matrix, graph_digest, reordered
 from graphcs.sensing import _storage
+from graphcs.sensing._overfit import Overfit
+
+
+class Parts(NamedTuple):
+    """All that an operator holds, checked. Pickles rely on this order."""
+
+    matrix: sparse.csr_array
+    nodes: Array | None
+    graph: Graph | None
+    n_hops: int | None
+    labels: Labels | None
+    overfit: Overfit | None = None
+    slots: Array | None = None
 
 
 class SensingOperator:
@@ -34,6 +47,9 @@ class SensingOperator:
         The most hops that any reading travels.
     labels : sequence of hashable, optional
         A name for each node. By default the graph's.
+    slots : array of shape (n_measurements,), optional
+        For sums that take turns, the turn of each row, from 0. By default every row
+        is sent at every instant.
 
     Examples
     --------
@@ -45,14 +61,7 @@ class SensingOperator:
     array([[1., 2.]])
     """
 
-    _matrix: sparse.csr_array
-    _nodes: Array | None
-    _graph: Graph | None
-    _n_hops: int | None
-    _labels: Labels | None
-    # For learned weights: checksums of the signals they were fitted to, and how much
-    # larger the error is on other signals. Error bars are widened by it.
-    _overfit: tuple[Array, float] | None
+    _parts: Parts
 
     def __init__(
         self,
@@ -61,6 +70,8 @@ class SensingOperator:
         graph: GraphLike = None,
         n_hops: int | None = None,
         labels: Iterable[Hashable] | None = None,
+        *,
+        slots: MatrixLike = None,
     ) -> None:
         matrix = _check_matrix(matrix)
         n_nodes = matrix.shape[1]
@@ -80,37 +91,43 @@ class SensingOperator:
             labels = graph.labels
         nodes = None if nodes is None else _check_nodes(nodes, matrix.shape)
         n_hops = None if n_hops is None else int(n_hops)
-        self.__setstate__((matrix, nodes, graph, n_hops, labels, None))
+        slots = None if slots is None else _check_slots(slots, matrix.shape[0])
+        self.__setstate__(Parts(matrix, nodes, graph, n_hops, labels, slots=slots))
 
     @property
     def matrix(self) -> sparse.csr_array:
         """Φ, a read-only CSR array of shape (n_measurements, n_nodes)."""
-        return copy.copy(self._matrix)
+        return copy.copy(self._parts.matrix)
 
     @property
     def nodes(self) -> Array | None:
         """The index of the node that computes each row, or None."""
-        return self._nodes
+        return self._parts.nodes
 
     @property
     def graph(self) -> Graph | None:
         """The graph, with its nodes in the order of Φ's columns, or None."""
-        return self._graph
+        return self._parts.graph
 
     @property
     def n_hops(self) -> int | None:
         """The most hops that any reading travels (p), or None."""
-        return self._n_hops
+        return self._parts.n_hops
 
     @property
     def labels(self) -> Labels | None:
         """The name of each column of Φ, or None."""
-        return self._labels
+        return self._parts.labels
+
+    @property
+    def slots(self) -> Array | None:
+        """The turn in which each row is sent, or None if all are sent every time."""
+        return self._parts.slots
 
     @property
     def shape(self) -> tuple[int, int]:
         """The pair (n_measurements, n_nodes)."""
-        return self._matrix.shape
+        return self._parts.matrix.shape
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the operator to `path` as one ``.npz`` file, exact to the bit.
@@ -118,15 +135,14 @@ class SensingOperator:
         The file appears whole or not at all. Labels may be text, numbers, None or
         tuples of those.
         """
-        _storage.write(path, *self.__getstate__())
+        _storage.write(path, *self._parts[:6])
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read an operator that `save` wrote, in this or any earlier release."""
         with _storage.read(path) as (arguments, overfit):
             operator = cls(**arguments)
-        operator._overfit = overfit
-        return operator
+            return replace(operator, overfit=overfit and Overfit(*overfit))
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, SensingOperator):
@@ -143,46 +159,84 @@ class SensingOperator:
         return self  # pandas deep-copies attrs at every step
 
     def __getstate__(self) -> tuple[Any, ...]:
-        network = self._nodes, self._graph, self._n_hops, self._labels
-        return self._matrix, *network, self._overfit
+        return tuple(self._parts)
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        self._matrix, self._nodes, self._graph, self._n_hops = state[:4]
-        self._labels, self._overfit = state[4:]
-        freeze(self._matrix).has_canonical_format = True
-        if self._nodes is not None:
-            freeze(self._nodes)
+        self._parts = parts = Parts(*state)
+        freeze(parts.matrix).has_canonical_format = True
+        for array in (parts.nodes, parts.slots):
+            if array is not None:
+                freeze(array)
 
     @cached_property
     def _digest(self) -> bytes:
-        return digest_matrix(self._matrix)
-
-    def _multiplicity(self) -> Array:
-        """Count the sums that hold each reading (g)."""
-        return np.bincount(self._matrix.indices, minlength=self.shape[1])
+        return digest_matrix(self._parts.matrix)
 
     @cached_property
-    def _reads_all(self) -> bool:
-        """Whether every node has a weight, so that any bad reading shows in a sum."""
-        return bool(self._multiplicity().all())
+    def _multiplicity(self) -> Array:
+        return freeze(np.bincount(self._parts.matrix.indices, minlength=self.shape[1]))
 
     def _identity(self) -> tuple[Any, ...]:
-        nodes = None if self._nodes is None else self._nodes.tobytes()
-        graph = None if self._graph is None else self._graph._digest
-        return self._digest, nodes, graph, self._n_hops, self._labels
+        rows = (None if a is None else a.tobytes() for a in (self.nodes, self.slots))
+        graph = self.graph and graph_digest(self.graph)
+        return self._digest, *rows, graph, self.n_hops, self.labels
 
-    def _feature_names(self) -> list[str]:
-        return [f"measurement{row}" for row in range(self.shape[0])]
 
-    def _apply(self, X: Any) -> Array:
-        """Compute ``X @ Φ.T`` for checked signals, in their precision."""
-        if sparse.issparse(X) or X.flags.f_contiguous:
-            return dense(self._matrix @ X.T).T.astype(X.dtype, copy=False)
-        Y = np.empty((X.shape[0], self.shape[0]), X.dtype)
-        # SciPy transposes what it is given; in small blocks that stays in the cache.
-        for rows in slices(len(Y), min(max(2**18 // X.shape[1], 8), 128)):
-            Y[rows] = (self._matrix @ X[rows].T).T
-        return Y
+# What the package needs of an operator is given by functions, which keeps it out of
+# the public class.
+
+Operator = TypeVar("Operator", bound=SensingOperator)
+
+
+def replace(operator: Operator, **parts: Any) -> Operator:
+    """Return a new operator with some of its `Parts` replaced, unchecked."""
+    changed = type(operator).__new__(type(operator))
+    changed.__setstate__(operator._parts._replace(**parts))
+    return changed
+
+
+def reorder_nodes(operator: SensingOperator, order: Array) -> SensingOperator:
+    """Return the same operator with node ``order[j]`` as its column j."""
+    matrix, nodes, graph, _, labels = operator._parts[:5]
+    return replace(
+        operator,
+        matrix=_check_matrix(matrix[:, order]),
+        nodes=None if nodes is None else np.argsort(order)[nodes],
+        graph=graph and reordered(graph, order),
+        labels=labels and tuple(labels[node] for node in order),
+    )
+
+
+def overfit_of(operator: SensingOperator) -> Overfit | None:
+    """Return the record of a learned Φ, or None."""
+    return operator._parts.overfit
+
+
+def same_matrix(one: SensingOperator, other: SensingOperator) -> bool:
+    """Tell whether two operators have the same weights, whatever their networks."""
+    return one is other or one._digest == other._digest
+
+
+def multiplicity(operator: SensingOperator) -> Array:
+    """Count the sums that hold each reading (g)."""
+    return operator._multiplicity
+
+
+def measurement_names(operator: SensingOperator) -> list[str]:
+    """Name the rows of Φ, as the columns of a table of measurements."""
+    return [f"measurement{row}" for row in range(operator.shape[0])]
+
+
+def multiply(operator: SensingOperator, X: Any) -> Array:
+    """Compute ``X @ Φ.T`` for checked signals, in their precision."""
+    matrix = operator._parts.matrix
+    if sparse.issparse(X) or X.flags.f_contiguous:
+        return dense(matrix @ X.T).T.astype(X.dtype, copy=False)
+    Y = np.empty((X.shape[0], matrix.shape[0]), X.dtype)
+    # SciPy transposes what it is given; in small blocks that stays in the cache.
+    for rows in slices(len(Y), min(max(2**18 // X.shape[1], 8), 128)):
+        Y[rows] = (matrix @ X[rows].T).T
+    return Y
 
 
 def _check_matrix(matrix: MatrixLike) -> sparse.csr_array:
@@ -216,3 +270,14 @@ def _check_nodes(nodes: MatrixLike, shape: tuple[int, int]) -> Array:
             f"{shape[0]} rows; got {nodes!r}."
         )
     return nodes.astype(np.int64)
+
+
+def _check_slots(slots: MatrixLike, m: int) -> Array:
+    slots = np.asarray(slots)
+    valid = slots.shape == (m,) and slots.dtype.kind in "iu"
+    if not (valid and np.array_equal(np.unique(slots), np.arange(slots.max() + 1))):
+        raise ValueError(
+            f"slots must give each of the {m} rows its turn, counted from 0 and with "
+            f"none left out; got {slots!r}."
+        )
+    return slots.astype(np.int64)

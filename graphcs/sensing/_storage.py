@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from graphcs._runtime.aliases import Array, Labels
-from graphcs.graph._graph import Graph
+from graphcs.graph._graph import Graph, origin_of, with_origin
 
 _FORMAT = "graphcs.SensingOperator"
 _VERSION = 1
@@ -61,7 +61,7 @@ def write(
     arrays |= {"nodes": nodes, "checksums": None if overfit is None else overfit[0]}
     if graph is not None:
         arrays |= {f"graph_{p}": getattr(graph.adjacency, p) for p in _CSR_PARTS}
-        arrays |= {"coordinates": graph.coordinates, "origin": graph._origin}
+        arrays |= {"coordinates": graph.coordinates, "origin": origin_of(graph)}
     arrays = {name: array for name, array in arrays.items() if array is not None}
     header["arrays"] = list(arrays)
     arrays["header"] = np.frombuffer(json.dumps(header).encode("ascii"), np.uint8)
@@ -148,7 +148,7 @@ def _parse(archive: Any, header: dict[str, Any]) -> tuple[dict[str, Any], Any]:
         origin = arrays.get("origin")
         if origin is not None and not np.array_equal(np.sort(origin), np.arange(n)):
             raise ValueError("origin is not a permutation")
-        graph = Graph._from_state(*graph.__getstate__()[:3], origin)
+        graph = with_origin(graph, origin)
     arguments = {
         "matrix": csr("matrix", n_rows),
         "nodes": arrays.get("nodes"),

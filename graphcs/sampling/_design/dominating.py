@@ -4,13 +4,13 @@ import heapq
 import itertools
 import math
 from collections.abc import Iterator
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csgraph
 
-from graphcs._input.labels import name_nodes, select_nodes
+from graphcs._input.labels import name_nodes
 from graphcs._input.params import check_choice, check_count, is_auto
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.jit import kernel
@@ -96,30 +96,25 @@ class Cover(NamedTuple):
 class CoverSearch:
     """Finds the dominating sets of one graph under one rule and its constraints.
 
-    `candidates` and `required` are as the user gave them; their indices and masks
-    follow `column`, the user's position for each node. A required node is a candidate.
+    `candidates` and `required` are masks of nodes. A required node is a candidate.
     """
 
     def __init__(
         self,
         graph: Graph,
         rule: str = "degree",
-        candidates: Any = None,
-        required: Any = None,
-        column: Array | None = None,
+        candidates: Array | None = None,
+        required: Array | None = None,
         n_jobs: int | None = None,
         verbose: bool = False,
     ) -> None:
         self.graph, self.edges = graph, in_edges(graph)
         self.rule = check_choice("dominating_set", rule, RULES)
         self.n_jobs, self.verbose = n_jobs, verbose
-        select = partial(select_nodes, graph.n_nodes, graph.labels, column)
-        self.required = np.flatnonzero(
-            [] if required is None else select(required, "required")
-        )
+        self.required = np.flatnonzero([] if required is None else required)
         self.eligible = np.ones(graph.n_nodes, bool)
         if candidates is not None:
-            self.eligible = select(candidates, "candidates")
+            self.eligible = candidates.copy()
             self.eligible[self.required] = True
         self.pool = np.flatnonzero(self.eligible)
         self.hops, nearest = nearest_target(self.edges, self.pool)
@@ -268,7 +263,7 @@ class CoverSearch:
         They are the required nodes, and one in each other strongly connected
         component that no edge leaves.
         """
-        edges = self.graph._matrix.copy()
+        edges = self.graph.adjacency.copy()
         count, part = csgraph.connected_components(edges, connection="strong")
         tails = np.repeat(part, np.diff(edges.indptr))
         served = np.zeros(count, bool)

@@ -90,3 +90,18 @@ def count_measurements(value: Any, n_nodes: int) -> int | None:
             return max(1, round(fraction * n_nodes))
     also = f"a fraction of the {n_nodes} nodes in (0, 1]"
     return check_count("n_measurements", value, n_nodes, also)
+
+
+def check_bounds(bounds: Any) -> tuple[float, float] | None:
+    """Turn ``bounds`` into two numbers, infinite where open; None stays None."""
+    if bounds is None:
+        return None
+    if isinstance(bounds, tuple | list | np.ndarray) and len(bounds) == 2:
+        low: Any = -math.inf if bounds[0] is None else bounds[0]
+        high: Any = math.inf if bounds[1] is None else bounds[1]
+        if isinstance(low, Real) and isinstance(high, Real) and low < high:
+            return float(low), float(high)
+    raise ValueError(
+        "bounds must be a pair (low, high) with low < high, and None for an open end, "
+        f"as in (0, None); got {bounds!r}."
+    )

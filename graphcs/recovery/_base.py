@@ -2,6 +2,7 @@
 
 import warnings
 from abc import ABCMeta, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,7 +15,8 @@ from sklearn.utils.validation import check_is_fitted
 from graphcs._input.arrays import check_rows, has_text_columns, shape_of
 from graphcs._input.labels import quote
 from graphcs._input.lazy import is_lazy, map_rows
-from graphcs._input.params import check_n_jobs
+from graphcs._input.params import check_bounds, check_flag, check_n_jobs
+from graphcs._input.tables import Table, labelled
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.optional import is_frame
@@ -42,7 +44,7 @@ class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=AB
     _has_prior_mean: ClassVar[bool] = False
 
     @abstractmethod
-    def _fit(self, Y: Any, signals: Array | None) -> None:
+    def _fit(self, Y: Table, signals: Array | None) -> None:
         """Check the parameters and set what is fitted; ``operator_`` is ready."""
 
     @abstractmethod
@@ -72,6 +74,7 @@ class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=AB
         before = dict(vars(self))
         try:
             check_n_jobs(getattr(self, "n_jobs", None))
+            self._bounds = check_bounds(getattr(self, "bounds", None))
             self.operator_ = self._choose_operator(Y)
             self.n_features_in_ = self.operator_.shape[0]
             self.__dict__.pop("feature_names_in_", None)
@@ -83,13 +86,15 @@ class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=AB
                 signals = self._check_signals(y, measurements, "fit")
             elif y is not None and shape_of(y):
                 _check_pairing(shape_of(y)[0], measurements.shape[0])
-            self._fit(measurements, signals)
+            self._fit(
+                Table(measurements, None, Y.index if is_frame(Y) else None), signals
+            )
         except BaseException:
             self.__dict__ = before  # a failed fit leaves the last one whole
             raise
         return self
 
-    def predict(self, Y: MatrixLike) -> Array:
+    def predict(self, Y: MatrixLike, *, as_frame: bool = False) -> Any:
         """Recover a signal from each row of measurements.
 
         Parameters
@@ -97,15 +102,50 @@ class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=AB
         Y : array, DataFrame or Dask array of shape (n_signals, n_measurements)
             NaN marks a lost packet, and the rest of its row is used. A Dask array is
             recovered lazily.
+        as_frame : bool, default=False
+            Return a pandas DataFrame, with the node labels and the rows' index.
 
         Returns
         -------
         X : ndarray of shape (n_signals, n_nodes)
         """
+        return self._predict(Y, self._estimate, as_frame)[0]
+
+    def _estimate(self, Y: Table) -> tuple[Array, ...]:
+        return (self._solve(Y.values, self._prepare, self.operator_.shape[1]),)
+
+    def _read(self, Y: MatrixLike) -> Table:
+        check_is_fitted(self)
+        return Table(
+            self._check_measurements(Y), None, Y.index if is_frame(Y) else None
+        )
+
+    def _predict(
+        self,
+        Y: MatrixLike,
+        compute: Callable[[Table], tuple[Array, ...]],
+        as_frame: bool,
+        n_outputs: int = 1,
+    ) -> tuple[Any, ...]:
+        """Pass `Y` through the door; `compute` gives the estimate, then any more."""
         check_is_fitted(self)
         if is_lazy(Y):
-            return map_rows(self.predict, Y, self.operator_.shape, "measurement")
-        return self._solve(Y, self._prepare, self.operator_.shape[1])
+            return tuple(
+                map_rows(
+                    lambda block, i=i: self._predict(block, compute, False)[i],  # type: ignore[misc]
+                    Y,
+                    self.operator_.shape,
+                    "measurement",
+                )
+                for i in range(n_outputs)
+            )
+        table = self._read(Y)
+        outputs = compute(table)
+        if self._bounds:
+            np.clip(outputs[0], *self._bounds, out=outputs[0])
+        if not check_flag("as_frame", as_frame):
+            return outputs
+        return tuple(labelled(a, self.operator_.labels, table.index) for a in outputs)
 
     def score(
         self, Y: MatrixLike, y: MatrixLike = None, sample_weight: MatrixLike = None
@@ -195,10 +235,9 @@ class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=AB
         return dense(signals).astype(np.float64, copy=False)
 
     def _solve(
-        self, Y: MatrixLike, prepare: Prepare, width: int, is_complex: bool = False
+        self, Y: Any, prepare: Prepare, width: int, is_complex: bool = False
     ) -> Array:
         """Solve every row of `Y` into an output `width` wide, and warn once."""
-        Y = self._check_measurements(Y)
         dtype = np.promote_types(Y.dtype, np.complex64) if is_complex else Y.dtype
         out = np.empty((Y.shape[0], width), dtype)
         n_jobs = getattr(self, "n_jobs", None)
@@ -254,8 +293,8 @@ def _check_order(
     misfits = (
         np.array([multiply(operator, X) - Y for X in (by_label, by_position)]) ** 2
     )
-    labelled, positional = misfits[:, ~np.isnan(misfits).any(axis=0)].sum(axis=1)
-    if positional < 1e-4 * labelled and labelled > 1e-8 * np.nansum(Y**2):
+    named, positional = misfits[:, ~np.isnan(misfits).any(axis=0)].sum(axis=1)
+    if positional < 1e-4 * named and named > 1e-8 * np.nansum(Y**2):
         raise ValueError(
             "The columns of y are not in the order of the nodes, and the measurements "
             "were taken from the same table without its labels, so the nodes are mixed "

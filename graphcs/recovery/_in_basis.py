@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import norm as sparse_norm
-from sklearn.utils.validation import check_is_fitted
 
+from graphcs._input.tables import Table
 from graphcs._prior.gaps import fill_with_means
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs.graph._basis import MAX_FULL_BASIS
@@ -44,7 +44,7 @@ class BasisRecovery(BaseRecovery):
     def _needs_signals(self) -> bool:
         return is_pca(self.basis)
 
-    def _fit(self, Y: Any, signals: Array | None) -> None:
+    def _fit(self, Y: Table, signals: Array | None) -> None:
         self._check_parameters()
         operator = self.operator_
         basis, self._support = resolve_basis(
@@ -146,6 +146,6 @@ class BasisRecovery(BaseRecovery):
             Complex if the basis is. ``predict(Y)`` is the real part of
             ``coefficients @ basis_.T``.
         """
-        check_is_fitted(self)
+        values = self._read(Y).values
         width, is_complex = self.basis_.shape[1], self._mix is not None
-        return self._solve(Y, self._prepare_coefficients, width, is_complex)
+        return self._solve(values, self._prepare_coefficients, width, is_complex)

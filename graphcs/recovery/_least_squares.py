@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from graphcs._input.params import check_amount
+from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs.recovery._batches import Solve
 from graphcs.recovery._in_basis import BasisRecovery
@@ -69,9 +70,11 @@ class LeastSquaresRecovery(BasisRecovery):
     def _check_parameters(self) -> None:
         check_amount("alpha", self.alpha)
 
-    def _fit(self, Y: Any, signals: Array | None) -> None:
+    def _fit(self, Y: Table, signals: Array | None) -> None:
         super()._fit(Y, signals)
-        self._lossless = self._invert(self._kept_atoms(np.ones(Y.shape[1], bool)))
+        self._lossless = self._invert(
+            self._kept_atoms(np.ones(self.n_features_in_, bool))
+        )
 
     def _invert(self, atoms: Array) -> tuple[Array, bool]:
         """Return the matrix from measurements to coefficients, and if it is a guess."""

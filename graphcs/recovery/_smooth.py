@@ -7,6 +7,7 @@ import numpy as np
 
 from graphcs._input.labels import name_nodes
 from graphcs._input.params import check_amount, check_count, is_auto
+from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array
 from graphcs.graph._eigen import factorize, laplacian
 from graphcs.graph._graph import components
@@ -75,7 +76,7 @@ class SmoothRecovery(BaseRecovery):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def _fit(self, Y: Any, signals: Array | None) -> None:
+    def _fit(self, Y: Table, signals: Array | None) -> None:
         check_amount("tol", self.tol, 1, zero=False)
         check_count("max_iter", self.max_iter)
         matrix, graph = self.operator_.matrix, self.operator_.graph

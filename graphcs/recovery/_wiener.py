@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
-from graphcs._input.lazy import is_lazy, map_rows
 from graphcs._input.params import check_amount, is_auto
+from graphcs._input.tables import Table
 from graphcs._prior.covariance import cholesky, weigh
 from graphcs._prior.gaps import fill_with_means
 from graphcs._prior.validation import TrainingSet, check_shrinkage
@@ -80,7 +80,7 @@ class WienerRecovery(BaseRecovery):
     def _needs_signals(self) -> bool:
         return True
 
-    def _fit(self, Y: Any, signals: Any) -> None:
+    def _fit(self, Y: Table, signals: Any) -> None:
         matrix, (m, n) = self.operator_.matrix, self.operator_.shape
         if m > _MAX_MEASUREMENTS:
             raise ValueError(
@@ -90,7 +90,7 @@ class WienerRecovery(BaseRecovery):
             )
         shrinkage = check_shrinkage(self.shrinkage)
         if is_auto(self.noise):
-            self.noise_ = _measure_noise(dense(Y), signals @ matrix.T)
+            self.noise_ = _measure_noise(dense(Y.values), signals @ matrix.T)
         else:
             self.noise_ = check_amount("noise", self.noise, also="'auto'")
 
@@ -180,12 +180,13 @@ class WienerRecovery(BaseRecovery):
 
         return solve
 
-    def _predict_std(self, Y: MatrixLike) -> Array:
-        if is_lazy(Y):
-            return map_rows(self._predict_std, Y, self.operator_.shape, "measurement")
-        return self._solve(Y, self._prepare_std, len(self.mean_))
+    def _estimate_with_std(self, Y: Table) -> tuple[Array, ...]:
+        std = self._solve(Y.values, self._prepare_std, len(self.mean_))
+        return *self._estimate(Y), std
 
-    def predict(self, Y: MatrixLike, return_std: bool = False) -> Any:
+    def predict(
+        self, Y: MatrixLike, return_std: bool = False, *, as_frame: bool = False
+    ) -> Any:
         """Recover a signal from each row of measurements.
 
         Parameters
@@ -209,8 +210,9 @@ class WienerRecovery(BaseRecovery):
                 "three training signals. Fit on more, or leave out return_std."
             )
         with single_threaded_blas(len(self.mean_) < 1000):
-            X = super().predict(Y)
-            return (X, self._predict_std(Y)) if return_std else X
+            if return_std:
+                return self._predict(Y, self._estimate_with_std, as_frame, 2)
+            return super().predict(Y, as_frame=as_frame)
 
 
 def _measure_noise(Y: Array, clean: Array) -> float:

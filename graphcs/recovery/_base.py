@@ -3,12 +3,11 @@
 import warnings
 from abc import ABCMeta, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
-from joblib import effective_n_jobs
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
-from sklearn.exceptions import ConvergenceWarning, UndefinedMetricWarning
+from sklearn.exceptions import UndefinedMetricWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -20,8 +19,7 @@ from graphcs._input.tables import Table, labelled
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.optional import is_frame
-from graphcs._runtime.parallel import progress, single_threaded_blas
-from graphcs.recovery._batches import Prepare, Solve, solve_rows
+from graphcs.recovery._batches import BatchMixin, Solve
 from graphcs.sensing._measurements import carried_operator
 from graphcs.sensing._operator import (
     SensingOperator,
@@ -31,17 +29,12 @@ from graphcs.sensing._operator import (
 )
 
 
-class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=ABCMeta):
+class BaseRecovery(
+    BatchMixin, MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=ABCMeta
+):
     """A regressor from measurements to signals; supply `_fit` and `_prepare`."""
 
     operator: Any
-    verbose: bool
-
-    # The most signals solved in one step: few, where each is slow.
-    _block_size: ClassVar[int] = 256
-    # Completes "n of N signals ...", for the ConvergenceWarning.
-    _shortfall: ClassVar[str] = "stopped short of the solver's tolerance."
-    _has_prior_mean: ClassVar[bool] = False
 
     @abstractmethod
     def _fit(self, Y: Table, signals: Array | None) -> None:
@@ -53,9 +46,6 @@ class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=AB
 
     def _needs_signals(self) -> bool:
         return False
-
-    def _warn_of_gaps(self, out: Array) -> None:
-        """Explain any NaN that the solver itself wrote; most write none."""
 
     def fit(self, Y: MatrixLike, y: MatrixLike = None) -> Self:
         """Take the operator from ``operator=`` or from `Y`, and get ready to recover.
@@ -233,41 +223,6 @@ class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=AB
                 operator, dense(Y[:8]), signals[:8], np.asarray(y.iloc[:8], float)
             )
         return dense(signals).astype(np.float64, copy=False)
-
-    def _solve(
-        self, Y: Any, prepare: Prepare, width: int, is_complex: bool = False
-    ) -> Array:
-        """Solve every row of `Y` into an output `width` wide, and warn once."""
-        dtype = np.promote_types(Y.dtype, np.complex64) if is_complex else Y.dtype
-        out = np.empty((Y.shape[0], width), dtype)
-        n_jobs = getattr(self, "n_jobs", None)
-        # BLAS threads spin after each call, on the cores that our own threads need.
-        threaded = len(out) > self._block_size and effective_n_jobs(n_jobs) > 1
-        with (
-            single_threaded_blas(threaded),
-            progress("Recovering", len(out), self.verbose) as advance,
-        ):
-            n_short, n_empty = solve_rows(
-                Y,
-                out,
-                prepare,
-                block_size=self._block_size,
-                solve_empty=self._has_prior_mean,
-                n_jobs=n_jobs,
-                advance=advance,
-            )
-        if n_empty:
-            warnings.warn(
-                f"{n_empty} of {len(out)} signals lost every measurement, so they come "
-                "back as NaN. WienerRecovery would give the mean signal instead.",
-                stacklevel=3,
-            )
-        else:
-            self._warn_of_gaps(out)
-        if n_short:
-            message = f"{n_short} of {len(out)} signals {self._shortfall}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        return out
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -1,15 +1,24 @@
 """Running a solver over many signals: by loss pattern, in blocks, on threads."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from operator import call
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
+from joblib import effective_n_jobs
+from sklearn.exceptions import ConvergenceWarning
 
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.arrays import dense
-from graphcs._runtime.parallel import Advance, map_threads, slices
+from graphcs._runtime.parallel import (
+    Advance,
+    map_threads,
+    progress,
+    single_threaded_blas,
+    slices,
+)
 
 # Takes a float64 block of kept measurements, one signal a row, and writes the answers
 # to its second argument. Returns how many signals fell short of its tolerance.
@@ -20,6 +29,56 @@ Prepare = Callable[[Array, int, float], Solve]
 
 # Values in one temporary array, which bounds memory whatever the number of signals.
 _BUFFER = 2**21
+
+
+class BatchMixin:
+    """Gives a recovery `_solve`: blocks, threads, progress, and warning once."""
+
+    verbose: bool
+
+    # The most signals solved in one step: few, where each is slow.
+    _block_size: ClassVar[int] = 256
+    # Completes "n of N signals ...", for the ConvergenceWarning.
+    _shortfall: ClassVar[str] = "stopped short of the solver's tolerance."
+    _has_prior_mean: ClassVar[bool] = False
+
+    def _warn_of_gaps(self, out: Array) -> None:
+        """Explain any NaN that the solver itself wrote; most write none."""
+
+    def _solve(
+        self, Y: Any, prepare: Prepare, width: int, is_complex: bool = False
+    ) -> Array:
+        """Solve every row of `Y` into an output `width` wide, and warn once."""
+        dtype = np.promote_types(Y.dtype, np.complex64) if is_complex else Y.dtype
+        out = np.empty((Y.shape[0], width), dtype)
+        n_jobs = getattr(self, "n_jobs", None)
+        # BLAS threads spin after each call, on the cores that our own threads need.
+        threaded = len(out) > self._block_size and effective_n_jobs(n_jobs) > 1
+        with (
+            single_threaded_blas(threaded),
+            progress("Recovering", len(out), self.verbose) as advance,
+        ):
+            n_short, n_empty = solve_rows(
+                Y,
+                out,
+                prepare,
+                block_size=self._block_size,
+                solve_empty=self._has_prior_mean,
+                n_jobs=n_jobs,
+                advance=advance,
+            )
+        if n_empty:
+            warnings.warn(
+                f"{n_empty} of {len(out)} signals lost every measurement, so they come "
+                "back as NaN. WienerRecovery would give the mean signal instead.",
+                stacklevel=3,
+            )
+        else:
+            self._warn_of_gaps(out)
+        if n_short:
+            message = f"{n_short} of {len(out)} signals {self._shortfall}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        return out
 
 
 def _group_by_loss(values: Array) -> Iterator[tuple[Array, Array]]:

@@ -39,8 +39,8 @@ class TrainingSet:
         known = ~np.isnan(signals)
         if not known.any():
             raise ValueError("Every training reading is NaN. Pass signals with values.")
-        useful = known.any(axis=1)
-        self.known, self.signals = known[useful], fill_with_means(signals[useful])
+        self.known, self.signals = known, fill_with_means(signals)
+        self.unseen = ~known.any(axis=0)
         n = signals.shape[1]
         self.modes = np.empty((n, 0))
         if graph is not None:
@@ -50,7 +50,7 @@ class TrainingSet:
             self._impute(graph)
 
     def _impute(self, graph: Graph | None) -> None:
-        unseen = self.known.sum(axis=0) == 0
+        unseen = self.unseen
         self._borrow_from_neighbors(unseen, graph)
         # A prior that had seen a signal's own first guesses would only repeat them.
         for _ in range(2):
@@ -77,9 +77,16 @@ class TrainingSet:
             local = self.signals[:, ~unseen] @ links.T / np.where(degree > 0, degree, 1)
             self.signals[:, unseen] = np.where(degree > 0, local, overall)
 
+    def __len__(self) -> int:
+        return len(self.signals)
+
+    def rows(self, part: slice) -> tuple[Array, Array]:
+        """Return some signals with their gaps filled, and the mask of real readings."""
+        return self.signals[part], self.known[part]
+
     def prior(self) -> Prior:
         """Fit the prior to all signals."""
-        return estimate_prior(self.signals, self.modes)
+        return estimate_prior(self.signals[self.known.any(axis=1)], self.modes)
 
     def folds(self, n_folds: int = _N_FOLDS) -> Iterator[tuple[slice, Prior]]:
         """Yield runs of signals, each with the prior of the others; none below three.
@@ -89,10 +96,10 @@ class TrainingSet:
         """
         count = len(self.signals)
         for held in slices(count, -(-count // n_folds)) if count >= 3 else []:
-            yield (
-                held,
-                estimate_prior(np.delete(self.signals, held, axis=0), self.modes),
-            )
+            others = self.known.any(axis=1)
+            others[held] = False
+            if others.any():
+                yield held, estimate_prior(self.signals[others], self.modes)
 
     def errors(
         self,

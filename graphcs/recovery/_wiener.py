@@ -42,6 +42,8 @@ class WienerRecovery(BaseRecovery):
     shrinkage : float or "auto", default="auto"
         The share of the stationary covariance, from 0 to 1. ``"auto"`` minimizes the
         error on held-out runs of consecutive training signals.
+    bounds : (low, high), optional
+        Clip the estimates to this range, such as ``(0, None)`` for concentrations.
     operator, verbose
         As in `OMPRecovery`.
 
@@ -69,11 +71,13 @@ class WienerRecovery(BaseRecovery):
         *,
         noise: float | str = "auto",
         shrinkage: float | str = "auto",
+        bounds: tuple[float | None, float | None] | None = None,
         operator: Any = None,
         verbose: bool = False,
     ) -> None:
         self.noise = noise
         self.shrinkage = shrinkage
+        self.bounds = bounds
         self.operator = operator
         self.verbose = verbose
 

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from graphcs._input.params import check_amount, check_count, check_flag
 from graphcs._prior.validation import TrainingSet, check_shrinkage
-from graphcs._runtime.aliases import GraphLike, Seed
+from graphcs._runtime.aliases import Array, GraphLike, Seed
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.parallel import Advance, progress, single_threaded_blas
 from graphcs.sampling._base import Problem
@@ -45,6 +45,9 @@ class LearnedLocalAggregationSampler(LocalAggregationSampler):
         As in `WienerRecovery`.
     max_iter : int, default=300
         The budget of L-BFGS iterations. Any iterate is a valid Φ.
+    missing : {"propagate", "estimate"}, default="propagate"
+        As in `RandomizedLocalAggregationSampler`. Use ``"estimate"`` if readings have
+        gaps.
     random_state : int or RandomState, optional
         Seeds the starting weights.
     n_jobs, verbose
@@ -85,6 +88,7 @@ class LearnedLocalAggregationSampler(LocalAggregationSampler):
         overlap: bool = True,
         shrinkage: float | str = "auto",
         max_iter: int = 300,
+        missing: str = "propagate",
         random_state: Seed = None,
         n_jobs: int | None = None,
         verbose: bool = False,
@@ -100,19 +104,15 @@ class LearnedLocalAggregationSampler(LocalAggregationSampler):
         self.overlap = overlap
         self.shrinkage = shrinkage
         self.max_iter = max_iter
+        self.missing = missing
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.verbose = verbose
 
     def _build_operator(self, problem: Problem) -> SensingOperator:
-        check_amount("noise", self.noise)
-        check_count("max_iter", self.max_iter)
         shrinkage = check_shrinkage(self.shrinkage)
         n = problem.graph.n_nodes
         _check_size(problem.n_measurements or 1, n)
-        nodes, mask = self._place(problem, check_flag("overlap", self.overlap))
-        _check_size(len(nodes), n)
-        start = unit_rows(gaussian_weights(mask, self.random_state))
         signals = dense(problem.signals).astype(np.float64, copy=False)
 
         with (
@@ -120,6 +120,7 @@ class LearnedLocalAggregationSampler(LocalAggregationSampler):
             progress("Learning weights", None, self.verbose) as advance,
         ):
             training = TrainingSet(signals, problem.graph)
+            nodes, start = place_sums(self, problem, training.unseen)
             if shrinkage is None:
                 shrinkage = training.best_shrinkage(start, self.noise)
             covariance = training.prior().blend(shrinkage)
@@ -159,6 +160,17 @@ class LearnedLocalAggregationSampler(LocalAggregationSampler):
             )
             seen, unseen = seen + with_fold, unseen + without
         return float(max(1.0, unseen / seen)) if seen else 1.0
+
+
+def place_sums(
+    sampler: LearnedLocalAggregationSampler, problem: Problem, unseen: Array
+) -> tuple[Array, sparse.csr_array]:
+    """Return the aggregators and random weights to start from; set ``n_hops_``."""
+    check_amount("noise", sampler.noise)
+    check_count("max_iter", sampler.max_iter)
+    nodes, mask = sampler._place(problem, check_flag("overlap", sampler.overlap))
+    _check_size(*mask.shape)
+    return nodes, unit_rows(gaussian_weights(mask, sampler.random_state))
 
 
 def _check_size(m: int, n: int) -> None:

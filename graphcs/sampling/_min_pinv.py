@@ -1,14 +1,14 @@
 """The greedy sampler of Tsitsvero, Barbarossa and Di Lorenzo."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from graphcs._runtime.aliases import Array, GraphLike, MatrixLike
+from graphcs._runtime.aliases import GraphLike, MatrixLike
 from graphcs._runtime.parallel import progress
 from graphcs.sampling._base import Problem
-from graphcs.sampling._selection import SupportSampler, first_best, select
+from graphcs.sampling._design.pinv import greedy_order
+from graphcs.sampling._selection import SupportSampler, select
 from graphcs.sensing import SensingOperator
 
 
@@ -67,41 +67,9 @@ class MinPinvSampler(SupportSampler):
         # Dropping dependent directions changes no nonzero singular value.
         left, singular, _ = np.linalg.svd(atoms, full_matrices=False)
         U = (left * (singular / singular[0]))[:, singular > 1e-8 * singular[0]]
-        nodes, order = np.empty(m, np.int64), _greedy_order(U)
+        nodes, order = np.empty(m, np.int64), greedy_order(U)
         with progress("Choosing nodes", m, self.verbose) as advance:
             for row in range(m):
                 nodes[row] = next(order)
                 advance(1)
         return select(problem.graph, nodes)
-
-
-def _greedy_order(U: Array) -> Iterator[int]:
-    """Yield the rows of a full-rank U in greedy order, by rank-one updates.
-
-    Below k rows, each row is ``C[i] @ chosen + R[i]`` with R orthogonal to the chosen,
-    and adding it raises the sum by (1 + ‖C_i‖²) / ‖R_i‖². From k rows on,
-    B = U (chosenᵀ chosen)⁻¹, and adding row i lowers it by ‖B_i‖² / (1 + U_i · B_i).
-    """
-
-    def dots(A: Array, B: Array) -> Array:
-        return np.einsum("ij,ij->i", A, B)
-
-    n, k = U.shape
-    free, chosen = np.ones(n, bool), []
-    R, C = U.copy(), np.zeros((n, k))
-    for step in range(k):
-        j = first_best(np.where(free, dots(R, R) / (1 + dots(C, C)), -1))
-        yield j
-        free[j] = False
-        chosen.append(j)
-        share = R @ R[j] / (R[j] @ R[j])
-        C -= np.outer(share, C[j])
-        C[:, step] = share
-        R -= np.outer(share, R[j])
-    B = C @ np.linalg.inv(U[chosen]).T
-    for _ in range(k, n):
-        leverage = 1 + dots(U, B)
-        j = first_best(np.where(free, dots(B, B) / leverage, -1))
-        yield j
-        free[j] = False
-        B -= np.outer(B @ U[j], B[j] / leverage[j])

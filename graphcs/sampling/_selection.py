@@ -20,12 +20,6 @@ def select(graph: Graph, nodes: Array, weights: Array | None = None) -> SensingO
     return SensingOperator(matrix, nodes, graph, n_hops=0)
 
 
-def first_best(scores: Array) -> int:
-    """Return the lowest index of the top score, so that rounding breaks no tie."""
-    top = scores.max()
-    return int(np.argmax(scores >= top - 1e-9 * abs(top)))
-
-
 class SupportSampler(BaseSampler):
     """A sampler that chooses nodes for signals of known support."""
 

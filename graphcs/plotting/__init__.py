@@ -5,7 +5,8 @@ figure, and returns it; none calls ``show``. Nodes stand at `coordinates`, else 
 graph's, else at a layout computed from hop distances.
 """
 
-from graphcs.plotting._graphs import plot_reconstruction, plot_routes, plot_sampling
+from graphcs.plotting._graphs import plot_reconstruction, plot_sampling
+from graphcs.plotting._routes import plot_routes
 from graphcs.plotting._searches import plot_search, plot_tradeoff
 
 __all__ = [

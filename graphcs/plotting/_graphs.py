@@ -3,76 +3,25 @@
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from graphcs._input.arrays import check_rows, shape_of
 from graphcs._input.params import is_integer
 from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.optional import is_instance
-from graphcs.graph._graph import Graph, as_graph, symmetrized
-from graphcs.network import RoutePlan, plan_routes
+from graphcs.graph._graph import as_graph
 from graphcs.network._trees import aggregators
+from graphcs.plotting._drawing import (
+    caption,
+    draw_aggregators,
+    draw_graph,
+    draw_nodes,
+    marker_area,
+)
 from graphcs.plotting._layout import positions
 from graphcs.plotting._style import COLORS, get_axes
 from graphcs.sensing._lookup import find_operator
 from graphcs.sensing._operator import SensingOperator
-
-# Beyond this many, edges only gray the picture out, and are slow to draw.
-_MAX_EDGES = 50_000
-
-
-def _area(n_nodes: int) -> float:
-    """Return a marker area at which this many nodes just stay apart."""
-    return float(np.clip(25_000 / n_nodes, 0.5, 45))
-
-
-def _draw_lines(
-    ax: Any, points: Array, tails: Array, heads: Array, **style: Any
-) -> None:
-    """Draw segments as one broken line, which is far faster than a collection."""
-    path = np.full((len(tails), 3, 2), np.nan)
-    path[:, 0], path[:, 1] = points[tails], points[heads]
-    for chunk in np.array_split(path, 1 + len(path) // 20_000):
-        ax.plot(*chunk.reshape(-1, 2).T, zorder=1, rasterized=len(path) > 5000, **style)
-
-
-def _draw_nodes(ax: Any, points: Array, area: float, **style: Any) -> Any:
-    style = {"linewidths": 0, "zorder": 2, "rasterized": len(points) > 5000} | style
-    return ax.scatter(*points.T, s=area, **style)
-
-
-def _draw_graph(
-    ax: Any, graph: Graph | None, points: Array, names: tuple[str, str]
-) -> None:
-    if graph is not None and graph.adjacency.nnz <= 2 * _MAX_EDGES:
-        edges = sparse.triu(symmetrized(graph))
-        _draw_lines(ax, points, edges.row, edges.col, color="0.82", linewidth=0.5)
-    ax.set(xlabel=names[0], ylabel=names[1])
-    ax.set_aspect("equal", adjustable="datalim")
-
-
-def _draw_aggregators(ax: Any, points: Array, nodes: Array, filled: bool) -> None:
-    nodes = np.unique(nodes)
-    area = min(1.5 * _area(len(points)) + 14, _area(6 * len(nodes)) * 2)
-    face = "black" if filled else "none"
-    style = {
-        "facecolors": face,
-        "edgecolors": "black",
-        "linewidths": min(0.8, area / 20),
-    }
-    _draw_nodes(
-        ax, points[nodes], area, marker="^", zorder=3, label="aggregator", **style
-    )
-
-
-def _caption(ax: Any, title: str) -> None:
-    """Put the legend under the title, where it hides no node."""
-    ax.set_title(title, pad=20)
-    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}
-    legend = ax.legend(ncols=2, frameon=False, fontsize="small", **place)
-    for handle in legend.legend_handles:
-        handle.set_sizes([30])
 
 
 def plot_sampling(
@@ -110,7 +59,7 @@ def plot_sampling(
         )
     points, names = positions(operator.graph, n, operator.labels, coordinates)
     ax = get_axes(ax)
-    _draw_graph(ax, operator.graph, points, names)
+    draw_graph(ax, operator.graph, points, names)
 
     holders = operator.matrix[rows].tocsc()
     held = np.diff(holders.indptr) > 0
@@ -118,11 +67,11 @@ def plot_sampling(
     color[held] = holders.indices[holders.indptr[:-1][held]] % len(COLORS)
     for index, shade in enumerate(["0.7", *COLORS], -1):
         label = "nodes of one sum" if index == 0 and holders.nnz > len(rows) else None
-        _draw_nodes(ax, points[color == index], _area(n), color=shade, label=label)
-    _draw_aggregators(ax, points, nodes[rows], filled=True)
+        draw_nodes(ax, points[color == index], marker_area(n), color=shade, label=label)
+    draw_aggregators(ax, points, nodes[rows], filled=True)
     p = operator.n_hops
     hops = f", {p} hop{'s' * (p > 1)}" if p else ""
-    _caption(ax, f"{m:,} measurements of {n:,} nodes{hops}")
+    caption(ax, f"{m:,} measurements of {n:,} nodes{hops}")
     return ax
 
 
@@ -199,8 +148,8 @@ def plot_reconstruction(
     ]
     dots = []
     for panel, (title, values, scale) in zip(axes, panels, strict=True):
-        _draw_graph(panel, graph, points, names)
-        dots.append(_draw_nodes(panel, points, _area(n), c=values, **scale))
+        draw_graph(panel, graph, points, names)
+        dots.append(draw_nodes(panel, points, marker_area(n), c=values, **scale))
         panel.set_title(title)
     axes[1].figure.colorbar(dots[1], ax=axes[:2], label=label)
     axes[2].figure.colorbar(dots[2], ax=axes[2], label="estimate − truth")
@@ -214,40 +163,3 @@ def _refuse_other_order(x_true: Any, labels: Labels) -> None:
             "labels to tell which it follows. Pass the fitted pipeline in place of the "
             "graph, or x_pred as a Series."
         )
-
-
-def plot_routes(plan: Any, *, coordinates: MatrixLike = None, ax: Any = None) -> Any:
-    """Draw the links in use, wider where busier, and color the nodes by their load.
-
-    Parameters
-    ----------
-    plan : RoutePlan, or what `graphcs.network.plan_routes` takes
-    coordinates, ax : as in `plot_sampling`
-
-    Examples
-    --------
-    >>> from graphcs import RandomizedLocalAggregationSampler
-    >>> from graphcs import datasets, network, plotting
-    >>> sampler = RandomizedLocalAggregationSampler(datasets.load_minnesota(), 65).fit()
-    >>> plotting.plot_routes(network.plan_routes(sampler, "aggregate")).get_title()
-    '5,677 transmissions (aggregate)'
-    """
-    plan = plan if isinstance(plan, RoutePlan) else plan_routes(plan)
-    operator, n = plan.operator, len(plan.load)
-    points, names = positions(operator.graph, n, operator.labels, coordinates)
-    ax = get_axes(ax)
-    _draw_graph(ax, operator.graph, points, names)
-
-    ends = np.sort(plan._links(), axis=0)
-    links, traffic = np.unique(ends[0] * n + ends[1], return_counts=True)
-    grades = np.ceil(4 * traffic / traffic.max(initial=1))
-    for grade in np.unique(grades):
-        width = grade * np.sqrt(_area(n)) / 10
-        tails, heads = np.divmod(links[grades == grade], n)
-        _draw_lines(ax, points, tails, heads, color="0.3", linewidth=width)
-    dots = _draw_nodes(ax, points, _area(n), c=plan.load, cmap="viridis", vmin=0)
-    _draw_aggregators(ax, points, aggregators(operator), filled=False)
-    bar = ax.figure.colorbar(dots, ax=ax, label="transmissions sent")
-    bar.locator.set_params(integer=True)
-    _caption(ax, f"{plan.n_transmissions:,} transmissions ({plan.mode})")
-    return ax

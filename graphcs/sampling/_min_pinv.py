@@ -7,8 +7,8 @@ import numpy as np
 from graphcs._runtime.aliases import GraphLike, MatrixLike
 from graphcs._runtime.parallel import progress
 from graphcs.sampling._base import Problem
-from graphcs.sampling._design.pinv import greedy_order
-from graphcs.sampling._selection import SupportSampler, select
+from graphcs.sampling._design.pinv import full_rank, greedy_order
+from graphcs.sampling._selection import SupportSampler, read_nodes, select
 from graphcs.sensing import SensingOperator
 
 
@@ -23,6 +23,11 @@ class MinPinvSampler(SupportSampler):
     ----------
     graph, n_measurements, support, basis, n_components
         As in `WeightedSampler`.
+    candidates : indices, mask or labels, optional
+        The only nodes that may be read.
+    required : indices, mask or labels, optional
+        Nodes that must be read, whether or not they are among `candidates`. They come
+        first, and count toward `n_measurements`.
     verbose : bool, default=False
         Show a progress bar.
 
@@ -43,6 +48,9 @@ class MinPinvSampler(SupportSampler):
     >>> line = np.vander(np.arange(5.0), 2)  # straight lines are best read at the ends
     >>> MinPinvSampler(np.ones((5, 5)), basis=line).fit().sampling_nodes_
     array([4, 0])
+    >>> sampler = MinPinvSampler(np.ones((5, 5)), basis=line, candidates=[1, 2, 3])
+    >>> sampler.fit().sampling_nodes_
+    array([3, 1])
     """
 
     def __init__(
@@ -53,6 +61,8 @@ class MinPinvSampler(SupportSampler):
         support: Any = None,
         basis: MatrixLike = "normalized",
         n_components: int | None = None,
+        candidates: Any = None,
+        required: Any = None,
         verbose: bool = False,
     ) -> None:
         self.graph = graph
@@ -60,16 +70,30 @@ class MinPinvSampler(SupportSampler):
         self.support = support
         self.basis = basis
         self.n_components = n_components
+        self.candidates = candidates
+        self.required = required
         self.verbose = verbose
 
     def _build_operator(self, problem: Problem) -> SensingOperator:
         atoms, m = self._support_atoms(problem)
-        # Dropping dependent directions changes no nonzero singular value.
-        left, singular, _ = np.linalg.svd(atoms, full_matrices=False)
-        U = (left * (singular / singular[0]))[:, singular > 1e-8 * singular[0]]
-        nodes, order = np.empty(m, np.int64), greedy_order(U)
+        allowed, required = read_nodes(problem, self.candidates, self.required)
+        m = int(np.clip(m, required.sum(), allowed.sum()))
+        scale, eligible = np.linalg.norm(atoms, 2), np.flatnonzero(allowed)
+        U = full_rank(atoms[eligible], scale)
+        if not allowed.all():
+            _check_reach(U.shape[1], min(m, full_rank(atoms, scale).shape[1]))
+        nodes, order = np.empty(m, np.int64), greedy_order(U, required[eligible])
         with progress("Choosing nodes", m, self.verbose) as advance:
             for row in range(m):
-                nodes[row] = next(order)
+                nodes[row] = eligible[next(order)]
                 advance(1)
         return select(problem.graph, nodes)
+
+
+def _check_reach(rank: int, wanted: int) -> None:
+    if rank < wanted:
+        raise ValueError(
+            f"The candidates see only {rank} independent directions of the basis on "
+            f"the support, where other nodes would see {wanted}. Add candidates, or "
+            "use a smaller support."
+        )

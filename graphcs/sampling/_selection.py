@@ -20,6 +20,28 @@ def select(graph: Graph, nodes: Array, weights: Array | None = None) -> SensingO
     return SensingOperator(matrix, nodes, graph, n_hops=0)
 
 
+def read_nodes(problem: Problem, candidates: Any, required: Any) -> tuple[Array, Array]:
+    """Return the masks of the nodes that may be read, and that must be."""
+    n, m = len(problem.column), problem.n_measurements
+    must = problem.select([] if required is None else required, "required")
+    may = np.ones(n, bool)
+    if candidates is not None:
+        may = problem.select(candidates, "candidates") | must
+    if not may.any():
+        raise ValueError("candidates holds no node. Name some, or pass None for all.")
+    if m is not None and m < must.sum():
+        raise ValueError(
+            f"required holds {must.sum()} nodes, more than n_measurements={m}, which "
+            "counts them too. Raise n_measurements, or require fewer."
+        )
+    if m is not None and m > may.sum():
+        raise ValueError(
+            f"n_measurements={m} is more than the {may.sum()} nodes in candidates"
+            f"{' and required' * bool(must.any())}. Lower it, or add candidates."
+        )
+    return may, must
+
+
 class SupportSampler(BaseSampler):
     """A sampler that chooses nodes for signals of known support."""
 

@@ -1,8 +1,4 @@
-"""The quantities in the paper's theorems, for a fitted sampler.
-
-Wherever a ``sampler`` is asked for, a fitted pipeline or a `SensingOperator` will do.
-``support``, ``basis`` and ``n_components`` are as in `graphcs.LeastSquaresRecovery`.
-"""
+"""The quantities in the paper's theorems, for a fitted sampler."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -12,29 +8,15 @@ import numpy as np
 from graphcs._input.params import check_count, check_seed
 from graphcs._runtime.aliases import Array, GraphLike, MatrixLike, Seed
 from graphcs._runtime.arrays import dense
-from graphcs.graph._basis import MAX_FULL_BASIS
 from graphcs.graph._dictionary import resolve_basis
 from graphcs.graph._graph import as_graph, components
 from graphcs.network._trees import total_hops
 from graphcs.sampling._design.dominating import CoverSearch
-from graphcs.sensing._lookup import find_operator, find_step
+from graphcs.sensing._lookup import find_operator
 from graphcs.sensing._operator import SensingOperator, multiplicity
 
-__all__ = [
-    "coherence",
-    "condition_number",
-    "dominating_set_sizes",
-    "known_support_guarantee",
-    "min_multiplicity",
-    "rip_lower_bound",
-    "summary",
-    "transmission_bound",
-]
 
-_MAX_RADII = 20
-
-
-def _vectors(
+def basis_vectors(
     operator: SensingOperator,
     basis: MatrixLike,
     n_components: int | None,
@@ -59,7 +41,7 @@ def _support_vectors(
             "Say which basis vectors the signals are made of: pass support=[...], or "
             "n_components=k for the k lowest."
         )
-    return _vectors(operator, basis, n_components, support)
+    return basis_vectors(operator, basis, n_components, support)
 
 
 def coherence(
@@ -78,7 +60,7 @@ def coherence(
     0.5
     """
     operator = find_operator(sampler)
-    vectors = _vectors(operator, basis, n_components)
+    vectors = basis_vectors(operator, basis, n_components)
     largest = np.diff(operator.matrix.indptr).max()
     return float(min(np.sqrt(largest) * np.abs(vectors).max(), 1))
 
@@ -141,7 +123,7 @@ def rip_lower_bound(
     0.75
     """
     operator = find_operator(sampler)
-    atoms = (operator.matrix @ _vectors(operator, basis, n_components)).T
+    atoms = (operator.matrix @ basis_vectors(operator, basis, n_components)).T
     k = check_count("n_nonzero_coefs", n_nonzero_coefs, len(atoms))
     rng, worst = check_seed(random_state), 0.0
     for _ in range(check_count("n_trials", n_trials)):
@@ -231,65 +213,3 @@ def dominating_set_sizes(
     search = CoverSearch(as_graph(graph), dominating_set)
     radii = n_hops if isinstance(n_hops, Iterable) else [n_hops]
     return np.array([len(search.at(check_count("n_hops", p)).nodes) for p in radii])
-
-
-def summary(
-    sampler: Any,
-    support: Any = None,
-    *,
-    basis: MatrixLike = "normalized",
-    n_components: int | None = None,
-    random_state: Seed = 0,
-) -> dict[str, Any]:
-    """Gather the diagnostics of a fitted sampler in a dict, under their names.
-
-    Those that need a support are given only with `support` or `n_components`. The
-    coherence and the isometry bound then still range over the whole basis, since they
-    are about unknown supports. A quantity is None where it does not apply, as where
-    the graph is too large for a whole basis or a member has no path to its aggregator.
-    Dominating sets are sized up to the sampler's p, and at most 20 hops.
-
-    Examples
-    --------
-    >>> from graphcs import RandomizedLocalAggregationSampler, diagnostics
-    >>> from graphcs.datasets import load_minnesota
-    >>> sampler = RandomizedLocalAggregationSampler(load_minnesota(), 500).fit()
-    >>> report = diagnostics.summary(sampler, n_components=25)
-    >>> report["dominating_set_sizes"], report["known_support_guarantee"]
-    ({1: 938, 2: 493}, False)
-    """
-    operator = find_operator(sampler)
-    (m, n), p, graph = operator.shape, operator.n_hops, operator.graph
-    _vectors(operator, basis, 1 if n > MAX_FULL_BASIS else None)  # refuse a bad basis
-
-    def attempt(function: Any, *args: Any, **kwargs: Any) -> Any:
-        try:
-            return function(*args, **kwargs)
-        except ValueError:
-            return None
-
-    rule, sizes = getattr(find_step(sampler), "dominating_set", "degree"), None
-    if graph is not None and p:
-        radii = range(1, min(p, _MAX_RADII) + 1)
-        sizes = attempt(dominating_set_sizes, graph, radii, dominating_set=rule)
-    report = {
-        "n_nodes": n,
-        "n_measurements": m,
-        "n_hops": p,
-        "min_multiplicity": min_multiplicity(operator),
-        "coherence": attempt(coherence, operator, basis=basis),
-        "transmission_bound": attempt(transmission_bound, operator),
-        "dominating_set_sizes": None
-        if sizes is None
-        else dict(enumerate(sizes.tolist(), 1)),
-    }
-    if support is not None or n_components is not None:
-        k = _vectors(operator, basis, n_components, support).shape[1]
-        for function in (condition_number, known_support_guarantee):
-            report[function.__name__] = function(
-                operator, support, basis=basis, n_components=n_components
-            )
-        report["rip_lower_bound"] = attempt(
-            rip_lower_bound, operator, k, basis=basis, random_state=random_state
-        )
-    return report

@@ -1,0 +1,83 @@
+"""All diagnostics of a fitted sampler at once."""
+
+from typing import Any
+
+from graphcs._runtime.aliases import MatrixLike, Seed
+from graphcs.diagnostics._theory import (
+    basis_vectors,
+    coherence,
+    condition_number,
+    dominating_set_sizes,
+    known_support_guarantee,
+    min_multiplicity,
+    rip_lower_bound,
+    transmission_bound,
+)
+from graphcs.graph._basis import MAX_FULL_BASIS
+from graphcs.sensing._lookup import find_operator, find_step
+
+_MAX_RADII = 20
+
+
+def summary(
+    sampler: Any,
+    support: Any = None,
+    *,
+    basis: MatrixLike = "normalized",
+    n_components: int | None = None,
+    random_state: Seed = 0,
+) -> dict[str, Any]:
+    """Gather the diagnostics of a fitted sampler in a dict, under their names.
+
+    Those that need a support are given only with `support` or `n_components`. The
+    coherence and the isometry bound then still range over the whole basis, since they
+    are about unknown supports. A quantity is None where it does not apply, as where
+    the graph is too large for a whole basis or a member has no path to its aggregator.
+    Dominating sets are sized up to the sampler's p, and at most 20 hops.
+
+    Examples
+    --------
+    >>> from graphcs import RandomizedLocalAggregationSampler, diagnostics
+    >>> from graphcs.datasets import load_minnesota
+    >>> sampler = RandomizedLocalAggregationSampler(load_minnesota(), 500).fit()
+    >>> report = diagnostics.summary(sampler, n_components=25)
+    >>> report["dominating_set_sizes"], report["known_support_guarantee"]
+    ({1: 938, 2: 493}, False)
+    """
+    operator = find_operator(sampler)
+    (m, n), p, graph = operator.shape, operator.n_hops, operator.graph
+    basis_vectors(
+        operator, basis, 1 if n > MAX_FULL_BASIS else None
+    )  # refuse a bad basis
+
+    def attempt(function: Any, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return function(*args, **kwargs)
+        except ValueError:
+            return None
+
+    rule, sizes = getattr(find_step(sampler), "dominating_set", "degree"), None
+    if graph is not None and p:
+        radii = range(1, min(p, _MAX_RADII) + 1)
+        sizes = attempt(dominating_set_sizes, graph, radii, dominating_set=rule)
+    report = {
+        "n_nodes": n,
+        "n_measurements": m,
+        "n_hops": p,
+        "min_multiplicity": min_multiplicity(operator),
+        "coherence": attempt(coherence, operator, basis=basis),
+        "transmission_bound": attempt(transmission_bound, operator),
+        "dominating_set_sizes": None
+        if sizes is None
+        else dict(enumerate(sizes.tolist(), 1)),
+    }
+    if support is not None or n_components is not None:
+        k = basis_vectors(operator, basis, n_components, support).shape[1]
+        for function in (condition_number, known_support_guarantee):
+            report[function.__name__] = function(
+                operator, support, basis=basis, n_components=n_components
+            )
+        report["rip_lower_bound"] = attempt(
+            rip_lower_bound, operator, k, basis=basis, random_state=random_state
+        )
+    return report

@@ -1,17 +1,213 @@
 """Taking any library's table apart into values, column labels and a row index."""
 
+import sys
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from graphcs._runtime.aliases import Array, Labels
-from graphcs._runtime.optional import require
+import numpy as np
+from scipy import sparse
+
+from graphcs._input.labels import arrange, plain, quote
+from graphcs._runtime.aliases import Array, Labels, MatrixLike
+from graphcs._runtime.optional import is_frame, is_instance, require
 
 
 class Table(NamedTuple):
-    """A user's table, behind the door."""
+    """A user's table, behind the door. In one dimension, `columns` label the values."""
 
     values: Any  # an array, a sparse matrix, or a Dask array that is yet to be computed
     columns: Labels | None = None
     index: Any = None  # a pandas Index or a 1-D array, such as of times
+
+
+class Indexed(np.ndarray):
+    """An array that remembers the index of its rows."""
+
+    index: Any = None
+
+
+def read_table(X: MatrixLike, name: str, masked: float = np.nan) -> Table:
+    """Take `X` apart. Nulls become NaN, and masked entries become `masked`.
+
+    The values of a labelled table are numbers; those of an array keep their type.
+    """
+    if isinstance(X, Table):
+        return X
+    if type(X) is np.ndarray and X.dtype.kind in "fiub":
+        return Table(X)
+    if sparse.issparse(X) or is_instance(X, "dask.array", "Array"):
+        return Table(X)
+    X = _unwrap(X, name)
+    if is_frame(X):
+        return Table(_frame_values(X, name), _labels(X.columns), X.index)
+    if is_instance(X, "pandas", "Series"):
+        return Table(_numbers({name: X}, name)[:, 0], _labels(X.index))
+    if is_instance(X, "xarray", "DataArray"):
+        axes = [None, None, *(X.indexes.get(dim) for dim in X.dims)]
+        return Table(read_table(X.data, name).values, _labels(axes[-1]), axes[-2])
+    if isinstance(X, Mapping):
+        values = read_table(list(X.values()), name, masked)
+        return Table(values.values.T, _labels(X), _as_index(values.columns))
+    if (columns := _named_columns(X)) is not None:
+        index = _take_index(columns, X)
+        return Table(_numbers(columns, name), tuple(columns), index)
+    if isinstance(X, list | tuple) and not all(map(_is_plain, X)):
+        return _stack([read_table(row, name, masked) for row in X], name)
+    return Table(_array(X, masked), None, X.index if isinstance(X, Indexed) else None)
+
+
+def read_columns(X: MatrixLike, name: str) -> tuple[dict[Any, Any], Any] | None:
+    """Return a table's columns as they are, and its index; None if it has no names."""
+    X = _unwrap(X, name)
+    if is_instance(X, "xarray", "DataArray") and X.ndim == 2:
+        X = X.to_pandas()
+    if is_frame(X):
+        if not X.columns.is_unique:
+            raise ValueError(f"{name} has columns of the same name. Rename them.")
+        return dict(X.items()), X.index
+    columns = _named_columns(X)
+    return None if columns is None else (columns, None)
+
+
+def as_items(column: Any) -> list[Any]:
+    """List the entries of any 1-D container as Python values, with None for a gap."""
+    for method in ("to_pylist", "tolist", "to_list"):
+        if hasattr(column, method):
+            column = getattr(column, method)()
+            break
+    return [None if _is_null(item) else plain(item) for item in column]
+
+
+def as_numbers(column: Any) -> Array | None:
+    """Return a column as numbers, with NaN for a gap; None if it holds other things."""
+    kind = getattr(getattr(column, "dtype", None), "kind", "O")
+    if kind in "Mm":
+        return None
+    if kind in "fiubc" and isinstance(column.dtype, np.dtype):
+        return _array(column, np.nan)
+    try:
+        if kind in "fiub":  # pandas' nullable and Arrow types
+            single = kind == "f" and getattr(column.dtype, "itemsize", 8) == 4
+            return column.to_numpy(np.float32 if single else float, na_value=np.nan)
+        numbers = np.array(as_items(column), float)
+    except (TypeError, ValueError):
+        return None
+    return numbers if numbers.ndim == 1 else None
+
+
+def _unwrap(X: Any, name: str) -> Any:
+    """Compute a lazy frame, and turn what only wraps a table into that table."""
+    if type(X).__module__.partition(".")[0] in ("builtins", "numpy", "pandas"):
+        return X
+    if is_instance(X, "xarray", "Dataset"):
+        if len(X.dims) != 1:
+            raise ValueError(
+                f"{name} is an xarray Dataset of {len(X.dims)} dimensions. Pass one of "
+                f"its variables: {quote(list(X.data_vars))}."
+            )
+        return X.to_pandas()[list(X.data_vars)]
+    if is_instance(X, "pyarrow", "RecordBatch"):
+        return sys.modules["pyarrow"].table(X)
+    if is_instance(X, "dask.dataframe", "Series"):
+        return X.compute()
+    import narwhals
+
+    frame = narwhals.from_native(X, pass_through=True)
+    return frame.collect().to_native() if isinstance(frame, narwhals.LazyFrame) else X
+
+
+def _named_columns(X: Any) -> dict[Any, Any] | None:
+    """Return the columns of a frame that has no index, or of a record array."""
+    if isinstance(X, np.ndarray):
+        return {field: X[field] for field in X.dtype.names} if X.dtype.names else None
+    if isinstance(X, list | tuple):
+        return None
+    import narwhals
+
+    frame = narwhals.from_native(X, pass_through=True)
+    if not isinstance(frame, narwhals.DataFrame):
+        return None
+    return {column.name: column.to_numpy() for column in frame.iter_columns()}
+
+
+def _take_index(columns: dict[Any, Any], X: Any) -> Any:
+    """Remove and return the column that stands for an index: the only one of its kind.
+
+    That is one that pandas wrote as such, or else one of times or of text.
+    """
+    written = getattr(getattr(X, "schema", None), "pandas_metadata", None) or {}
+    names = [c for c in columns if c in written.get("index_columns", ())]
+    names = names or [c for c in columns if as_numbers(columns[c]) is None]
+    return columns.pop(names[0]) if len(names) == 1 and len(columns) > 1 else None
+
+
+def _frame_values(frame: Any, name: str) -> Array:
+    kinds = set(frame.dtypes)
+    if all(isinstance(kind, np.dtype) and kind.kind in "fiu" for kind in kinds):
+        return frame.to_numpy()  # often without a copy
+    columns = {(i, label): c for i, (label, c) in enumerate(frame.items())}
+    return _numbers(columns, name, list(frame.columns))
+
+
+def _numbers(columns: dict[Any, Any], name: str, labels: Any = None) -> Array:
+    arrays: list[Any] = list(map(as_numbers, columns.values()))
+    if text := [c for c, a in zip(labels or columns, arrays, strict=True) if a is None]:
+        raise ValueError(
+            f"These columns of {name} do not hold numbers: {quote(text)}. Move them to "
+            "the index, drop them, or convert them with pandas.to_numeric."
+        )
+    return np.array(arrays).T if arrays else np.empty((0, 0))
+
+
+def _array(X: Any, masked: float) -> Array:
+    if isinstance(X, np.ma.MaskedArray) and X.dtype.kind in "fiubc":
+        floats = X.astype(np.result_type(X.dtype, np.float32))
+        return np.asarray(np.ma.filled(floats, masked))
+    if isinstance(X, np.ma.MaskedArray):
+        X = np.where(np.ma.getmaskarray(X), masked, X.data.astype(object))
+    array = np.asarray(X)
+    if array.dtype.kind == "O" and array.ndim:
+        numbers = as_numbers(array.ravel())
+        return array if numbers is None else numbers.reshape(array.shape)
+    return array
+
+
+def _stack(rows: list[Table], name: str) -> Table:
+    """Stack rows, each put in the order of the first."""
+    if len({row.columns is None for row in rows}) > 1:
+        raise ValueError(
+            f"Some rows of {name} have labels and some have none. Give all or none."
+        )
+    labels, values = rows[0].columns, []
+    for i, row in enumerate(rows):
+        order = arrange(row.columns, labels, f"labels in row {i} of {name}")
+        values.append(row.values if order is None else row.values[..., order])
+    if len({np.shape(row) for row in values}) > 1:
+        raise ValueError(f"The rows of {name} differ in length. Use NaN for a gap.")
+    return Table(_array(values, np.nan), labels)
+
+
+def _is_plain(row: Any) -> bool:
+    """Tell whether NumPy can convert a list's item without losing a label or mask."""
+    if type(row) in (list, tuple):
+        return np.ma.core.MaskedConstant not in set(map(type, row))
+    return type(row) is np.ndarray or row is None or np.isscalar(row)
+
+
+def _is_null(item: Any) -> bool:
+    if isinstance(item, float):
+        return item != item
+    return item is np.ma.masked or type(item).__name__ in ("NAType", "NaTType")
+
+
+def _labels(axis: Any) -> Labels | None:
+    if axis is None:
+        return None
+    return tuple(axis.tolist() if hasattr(axis, "tolist") else map(plain, axis))
+
+
+def _as_index(labels: Labels | None) -> Array | None:
+    return None if labels is None else np.fromiter(labels, object, len(labels))
 
 
 def labelled(values: Array, columns: Labels | None, index: Any) -> Any:

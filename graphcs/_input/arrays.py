@@ -1,4 +1,4 @@
-"""Checks of the arrays that users pass: signals, measurements, coordinates."""
+"""Signals and measurements: float rows, with their columns in the order expected."""
 
 from typing import Any
 
@@ -6,9 +6,18 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import check_array
 
-from graphcs._input.labels import match_labels, quote
+from graphcs._input.labels import (
+    arrange,
+    find_labels,
+    is_default,
+    is_text,
+    match_labels,
+)
+from graphcs._input.tables import Table, read_table
 from graphcs._runtime.aliases import Array, Labels, MatrixLike
-from graphcs._runtime.optional import is_frame
+from graphcs._runtime.optional import is_frame, is_instance
+from graphcs._runtime.warn import warn
+from graphcs.exceptions import DataWarning
 
 _MIX_UPS = {
     "node": "Measurements go to the recovery alone, as in pipe[-1].predict(Y).",
@@ -16,14 +25,135 @@ _MIX_UPS = {
 }
 
 
-def shape_of(X: MatrixLike) -> tuple[int, ...]:
-    """Give the shape of any array-like."""
-    return tuple(X.shape) if hasattr(X, "shape") else np.asarray(X).shape
+def read_rows(
+    X: MatrixLike,
+    width: int | None,
+    owner: str,
+    *,
+    name: str = "X",
+    unit: str = "node",
+    labels: Labels | None = None,
+    scan: bool = True,
+    lazy: bool = False,
+    single: bool = False,
+) -> Table:
+    """Read one signal a row, as a float array or CSR matrix; NaN is allowed.
+
+    The values come in the order of `labels`, while ``columns`` stays as it was given.
+    Without `scan`, calling `refuse_infinity` is left to the caller. With `lazy`, a
+    Dask array is not computed, nor scanned. With `single`, a 1-D input is one row.
+    """
+    values, columns, index = read_table(X, name)
+    if single and values.ndim == 1:
+        values = values.reshape(1, -1)
+    if is_instance(values, "dask.array", "Array"):
+        values = (
+            _float_blocks(values) if lazy else read_table(values.compute(), name)[0]
+        )
+    lazy = is_instance(values, "dask.array", "Array")
+    values = values if lazy else _floats(values, name)
+    if values.ndim == 2:
+        _refuse_transposed(values.shape, columns, index, labels, name)
+        what = f"columns of {name} (shape {values.shape}, for {width} {unit}s)"
+        if (order := arrange(columns, labels, what, unit)) is not None:
+            values = values[:, order].rechunk({1: -1}) if lazy else values[:, order]
+    check_shape(values.shape, width, owner, name, unit)
+    if scan and not lazy:
+        refuse_infinity(values, name, unit)
+    return Table(values, columns, index)
 
 
-def has_text_columns(X: MatrixLike) -> bool:
-    """Tell whether `X` has what scikit-learn counts as feature names."""
-    return is_frame(X) and all(isinstance(name, str) for name in X.columns)
+def check_rows(X: MatrixLike, width: int | None, owner: str, **settings: Any) -> Any:
+    """Return only the values of `read_rows`."""
+    return read_rows(X, width, owner, **settings).values
+
+
+def labels_to_match(table: Table, labels: Labels | None, owner: str) -> Labels | None:
+    """Return `labels`, or None with a warning if names meet a fit that saw none."""
+    columns: Any = table.columns
+    if not is_text(columns) or is_default(columns):
+        return labels
+    if labels is None or (
+        is_default(labels) and (find_labels(columns, labels) < 0).all()
+    ):
+        warn(
+            f"X has feature names, but {owner} was fitted without feature names, so "
+            "its columns are taken by position. Fit on a labelled table or graph.",
+            DataWarning,
+        )
+        return None
+    return labels
+
+
+def check_pairing(first: Table, second: Table, names: tuple[str, str]) -> None:
+    """Require a row of each table for every signal, and notice two orders of rows."""
+    if first.values.shape[0] != second.values.shape[0]:
+        raise ValueError(
+            f"{names[0]} has shape {first.values.shape} and {names[1]} "
+            f"{second.values.shape}. Give one row of each for every signal."
+        )
+    one, other = first.index, second.index
+    if one is None or other is None or one is other or np.array_equal(one, other):
+        return
+    if not (is_default(one) or is_default(other)) and set(one) == set(other):
+        warn(
+            f"{names[0]} and {names[1]} have the same index in two orders, and rows "
+            "are paired by position. Sort both alike.",
+            DataWarning,
+        )
+
+
+def _floats(values: Any, name: str) -> Any:
+    kinds = [np.float64, np.float32]
+    if type(values) is np.ndarray and values.dtype in kinds and values.size:
+        return values
+    if values.dtype.kind in "Mm":
+        raise ValueError(f"{name} holds times, not readings. Move them to the index.")
+    values = check_array(
+        values,
+        accept_sparse="csr",
+        dtype=kinds,
+        ensure_all_finite=False,
+        ensure_2d=False,
+        allow_nd=True,
+        ensure_min_samples=min(1, values.ndim),
+        input_name=name,
+    )
+    if values.ndim == 2 and values.shape[1] == 0:
+        check_array(values, accept_sparse=True)  # scikit-learn's wording for no columns
+    return values
+
+
+def _float_blocks(values: Any) -> Any:
+    """Make a Dask array's blocks plain floats, of whole rows and of known size."""
+    if np.isnan(values.shape).any():
+        values = values.copy().compute_chunk_sizes()
+    kind = np.float32 if values.dtype == np.float32 else np.float64
+    meta = np.empty((0,) * values.ndim, kind)
+    values = values.map_blocks(_float_block, kind, meta=meta)
+    return values.rechunk({1: -1}) if values.ndim == 2 else values
+
+
+def _float_block(block: Any, kind: type) -> Any:
+    block = block.toarray() if sparse.issparse(block) else block
+    return read_table(block, "X").values.astype(kind, copy=False)
+
+
+def _refuse_transposed(
+    shape: tuple[int, ...], columns: Any, index: Any, labels: Labels | None, name: str
+) -> None:
+    """Notice a table whose rows, and not its columns, are labelled as the nodes."""
+    if labels is None or index is None or shape[0] != len(labels):
+        return
+    names = set(map(str, labels))
+    if set(map(str, index)) == names and not is_default(index):
+        if columns is None or set(map(str, columns)) != names:
+            raise ValueError(
+                f"The rows of {name} (shape {shape}) are labelled as the nodes. It "
+                f"looks transposed: pass {name}.T."
+            )
+    elif shape[1] != len(labels) and is_default(labels):
+        check_shape(shape, len(labels), "the estimator", name, "node")
 
 
 def check_shape(
@@ -49,83 +179,6 @@ def check_shape(
         )
 
 
-def check_rows(
-    X: MatrixLike,
-    width: int | None,
-    owner: str,
-    *,
-    name: str = "X",
-    unit: str = "node",
-    labels: Labels | None = None,
-    scan: bool = True,
-) -> Any:
-    """Return a float array or CSR matrix with one signal a row; NaN is allowed.
-
-    A DataFrame's columns are put in the order of `labels`. Without `scan`, calling
-    `refuse_infinity` is left to the caller.
-    """
-    if is_frame(X):
-        X = _align_frame(X, width, owner, name, unit, labels)
-    elif isinstance(X, np.ma.MaskedArray):
-        X = np.ma.filled(X.astype(np.result_type(X.dtype, np.float32)), np.nan)
-    elif isinstance(X, np.matrix):
-        X = np.asarray(X)
-    if not (type(X) is np.ndarray and X.dtype in (np.float64, np.float32) and X.size):
-        X = check_array(
-            X,
-            accept_sparse="csr",
-            dtype=[np.float64, np.float32],
-            ensure_all_finite=False,
-            ensure_2d=False,
-            allow_nd=True,
-            ensure_min_samples=min(1, len(shape_of(X))),
-            input_name=name,
-        )
-    if X.ndim == 2 and X.shape[1] == 0:
-        check_array(X, accept_sparse=True)  # scikit-learn's wording for no columns
-    check_shape(X.shape, width, owner, name, unit)
-    if scan:
-        refuse_infinity(X, name, unit)
-    return X
-
-
-def _align_frame(
-    X: Any, width: int | None, owner: str, name: str, unit: str, labels: Labels | None
-) -> Any:
-    if labels is not None:
-        X = X.iloc[:, np.argsort(column_nodes(X, labels, owner, name))]
-    text = [
-        column
-        for column, kind in X.dtypes.items()
-        if kind.kind in "Mm" or (kind.kind == "O" and not _is_numeric(X[column]))
-    ]
-    if text:
-        raise ValueError(
-            f"These columns of {name} do not hold numbers: {quote(text)}. Move them to "
-            "the index, drop them, or convert them with pandas.to_numeric."
-        )
-    check_shape(X.shape, width, owner, name, unit)
-    return X
-
-
-def _is_numeric(column: Any) -> bool:
-    try:
-        column.astype(float)
-    except (TypeError, ValueError):
-        return False
-    return True
-
-
-def column_nodes(frame: Any, labels: Labels, owner: str, name: str) -> Array:
-    """Give the node that each column of a DataFrame is labelled with."""
-    if len(frame) == len(labels) and set(map(str, frame.index)) == set(
-        map(str, labels)
-    ):
-        check_shape(frame.shape, len(labels), owner, name, "node")  # transposed
-    what = f"columns of {name} (shape {frame.shape}, for {len(labels)} nodes)"
-    return match_labels(frame.columns, labels, what)
-
-
 def refuse_infinity(X: Any, name: str, unit: str) -> None:
     """Name the first infinite value, if there is one."""
     values = X.data if sparse.issparse(X) else X
@@ -139,6 +192,26 @@ def refuse_infinity(X: Any, name: str, unit: str) -> None:
             f"{name} contains infinity, first in row {rows[0]} at {unit} {columns[0]}. "
             "Use NaN for a missing value."
         )
+
+
+def shape_of(X: MatrixLike) -> tuple[int, ...]:
+    """Give the shape of any array-like."""
+    return tuple(X.shape) if hasattr(X, "shape") else np.asarray(X).shape
+
+
+def has_text_columns(X: MatrixLike) -> bool:
+    """Tell whether `X` has what scikit-learn counts as feature names."""
+    return is_frame(X) and all(isinstance(name, str) for name in X.columns)
+
+
+def column_nodes(frame: Any, labels: Labels, owner: str, name: str) -> Array:
+    """Give the node that each column of a DataFrame is labelled with."""
+    if len(frame) == len(labels) and set(map(str, frame.index)) == set(
+        map(str, labels)
+    ):
+        check_shape(frame.shape, len(labels), owner, name, "node")  # transposed
+    what = f"columns of {name} (shape {frame.shape}, for {len(labels)} nodes)"
+    return match_labels(frame.columns, labels, what)
 
 
 def check_coordinates(

@@ -10,11 +10,16 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from graphcs._input.arrays import check_coordinates
+from graphcs._input.adjacency import read_adjacency
+from graphcs._input.coordinates import check_coordinates, read_positions
+from graphcs._input.edges import read_edges
 from graphcs._input.labels import check_labels
+from graphcs._input.nodes import Nodes
+from graphcs._input.params import check_amount, check_count, check_flag
 from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
 from graphcs._runtime.arrays import freeze
-from graphcs.graph._convert import unpack
+from graphcs.graph._build import join_edges, join_points
+from graphcs.graph._weights import canonical, warn_if_distances
 
 
 def digest_matrix(matrix: sparse.csr_array) -> bytes:
@@ -33,9 +38,9 @@ class Graph:
 
     Parameters
     ----------
-    adjacency : PyGSP graph, NetworkX graph, sparse matrix, array or DataFrame
-        ``adjacency[i, j] != 0`` is an edge from i to j. Self-loops are dropped, and
-        the weights of parallel edges add up.
+    adjacency : PyGSP graph, NetworkX graph, sparse matrix, array or table
+        ``adjacency[i, j] != 0`` is an edge from i to j. Weights are similarities, not
+        distances. Self-loops are dropped, and the weights of parallel edges add up.
     labels : sequence of hashable, optional
         A name for each node. By default NetworkX's nodes or the DataFrame's index.
     coordinates : array, dict or DataFrame of shape (n_nodes, n_dimensions), optional
@@ -54,6 +59,7 @@ class Graph:
     # Where each node stood before the graph was put in the order of a DataFrame's
     # columns. Bases are computed in that first order, so that they ignore this one.
     _origin: Array | None
+    _geographic: bool
 
     def __init__(
         self,
@@ -62,16 +68,129 @@ class Graph:
         labels: Iterable[Hashable] | None = None,
         coordinates: MatrixLike = None,
     ) -> None:
-        if isinstance(adjacency, Graph):
-            matrix, names, points, origin = adjacency.__getstate__()
+        origin, geographic = None, False
+        if is_new := not isinstance(adjacency, Graph):
+            matrix, names, points = read_adjacency(adjacency)
+            matrix = canonical(matrix, names)
         else:
-            (matrix, names, points), origin = unpack(adjacency), None
+            matrix, names, points, origin, geographic = adjacency.__getstate__()
         n_nodes = matrix.shape[0]
         names = names if labels is None else check_labels(labels, n_nodes)
-        points = points if coordinates is None else coordinates
-        if points is not None:
-            points = check_coordinates(points, n_nodes, names)
-        self.__setstate__((matrix, names, points, origin))
+        if coordinates is not None:
+            points, geographic = check_coordinates(coordinates, n_nodes, names), False
+        elif is_new and points is not None:
+            points = check_coordinates(points, n_nodes)
+        if is_new:
+            warn_if_distances(matrix, points)
+        self.__setstate__((matrix, names, points, origin, geographic))
+
+    @classmethod
+    def from_coordinates(
+        cls,
+        coordinates: MatrixLike,
+        *,
+        n_neighbors: int = 6,
+        radius: float | None = None,
+        geographic: bool | str = "auto",
+        labels: Iterable[Hashable] | None = None,
+    ) -> "Graph":
+        """Join nodes that stand near each other.
+
+        The graph is symmetric. An edge of length d weighs 1 / (1 + (d / s)²), where s
+        is the median length, so even a remote station keeps its neighbors.
+
+        Parameters
+        ----------
+        coordinates : table, dict or array with a row for each node
+            Of a table, the columns named like latitude and longitude are used, or
+            like x and y; failing that, all of them.
+        n_neighbors : int, default=6
+            Join each node to this many nearest ones.
+        radius : float, optional
+            Instead, join all nodes at most this far apart; in km if geographic.
+        geographic : bool or "auto", default="auto"
+            Whether distances are along the globe. ``"auto"`` goes by the names of the
+            columns. Without names, pass True, and the latitude first.
+        labels : sequence of hashable, or the name of a column, optional
+            By default the table's index, or its column of station names.
+
+        Examples
+        --------
+        >>> from graphcs import Graph
+        >>> cities = {"Turin": (45.1, 7.7), "Milan": (45.5, 9.2), "Rome": (41.9, 12.5)}
+        >>> Graph.from_coordinates(cities, radius=200, geographic=True)
+        Graph(3 nodes, 1 edges)
+        """
+        check_count("n_neighbors", n_neighbors)
+        if radius is not None:
+            radius = check_amount("radius", radius, also="None", zero=False)
+        points, names, on_globe = read_positions(coordinates, geographic, labels)
+        matrix = join_points(points, on_globe, n_neighbors, radius)
+        return assemble(matrix, names, points, geographic=on_globe)
+
+    @classmethod
+    def from_edges(
+        cls,
+        table: Any,
+        *,
+        source: Hashable = "source",
+        target: Hashable = "target",
+        weight: Hashable = None,
+        distance: Hashable = None,
+        directed: bool = False,
+    ) -> "Graph":
+        """Build a graph from a table with a row for each edge.
+
+        The nodes are those that the table names: sorted if they are numbers, else as
+        they appear. An edge that is listed more than once gets its mean value.
+
+        Parameters
+        ----------
+        table : table, or list of pairs
+        source, target : column names
+            The two ends of each edge.
+        weight : column name, optional
+            Similarities: the larger, the more alike. By default all weigh 1.
+        distance : column name, optional
+            Lengths, which become weights as in `from_coordinates`.
+        directed : bool, default=False
+
+        Examples
+        --------
+        >>> from graphcs import Graph
+        >>> Graph.from_edges([("roof", "attic"), ("attic", "hall")]).labels
+        ('roof', 'attic', 'hall')
+        """
+        if weight is not None and distance is not None:
+            raise ValueError("Give weight or distance, not both.")
+        check_flag("directed", directed)
+        column = weight if distance is None else distance
+        tails, heads, values, names = read_edges(table, source, target, column)
+        are_distances = distance is not None
+        matrix = join_edges(len(names), tails, heads, values, directed, are_distances)
+        graph = assemble(matrix, names)
+        if weight is not None:
+            warn_if_distances(graph.adjacency, None)
+        return graph
+
+    def subgraph(self, nodes: Any) -> "Graph":
+        """Return the graph on some of the nodes, with their labels and coordinates.
+
+        Parameters
+        ----------
+        nodes : labels, indices or mask
+            A list also sets the order, so that ``subgraph(j)`` suits ``X[:, j]``.
+
+        Examples
+        --------
+        >>> from graphcs import Graph
+        >>> Graph.from_edges([("a", "b"), ("b", "c")]).subgraph(["b", "c"])
+        Graph(2 nodes, 1 edges)
+        """
+        kept = Nodes(self.n_nodes, self.labels).find(nodes, "nodes")
+        if not 0 < len(kept) == len(set(kept.tolist())):
+            raise ValueError("nodes must name at least one node, and none twice.")
+        return _restricted(self, kept, None)
 
     @property
     def adjacency(self) -> sparse.csr_array:
@@ -87,6 +206,11 @@ class Graph:
     def coordinates(self) -> Array | None:
         """The position of each node, one a row, or None."""
         return self._coordinates
+
+    @property
+    def geographic(self) -> bool:
+        """Whether `coordinates` are longitude and latitude, and distances in km."""
+        return self._geographic
 
     @property
     def n_nodes(self) -> int:
@@ -107,10 +231,12 @@ class Graph:
         return self
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return self._matrix, self._labels, self._coordinates, self._origin
+        places = self._coordinates, self._origin, self._geographic
+        return self._matrix, self._labels, *places
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        self._matrix, self._labels, self._coordinates, self._origin = state
+        self._matrix, self._labels, self._coordinates, self._origin = state[:4]
+        self._geographic = any(state[4:])  # not in every pickle
         self._matrix.has_canonical_format = True
         for part in (self._matrix, self._coordinates, self._origin):
             if part is not None:
@@ -167,35 +293,38 @@ def origin_of(graph: Graph) -> Array | None:
     return graph._origin
 
 
-def with_origin(graph: Graph, origin: Array | None) -> Graph:
-    """Return the same graph, remembering another first order of its nodes."""
-    graph = Graph(graph)
+def assemble(
+    matrix: Any,
+    labels: Labels | None = None,
+    points: Array | None = None,
+    origin: Array | None = None,
+    geographic: bool = False,
+) -> Graph:
+    """Make a graph of parts that come from the package, and need no second look."""
     moved = origin is not None and (np.diff(origin) < 0).any()
-    graph._origin = freeze(np.array(origin)) if moved else None
+    origin = np.array(origin) if moved else None
+    graph = Graph.__new__(Graph)
+    graph.__setstate__((canonical(matrix, labels), labels, points, origin, geographic))
     return graph
 
 
 def reordered(graph: Graph, nodes: Array) -> Graph:
     """Return the same graph with node ``nodes[j]`` at position j."""
-    labels, points, origin = graph.labels, graph.coordinates, graph._origin
-    moved = Graph(
+    origin = graph._origin
+    return _restricted(graph, nodes, nodes if origin is None else origin[nodes])
+
+
+def _restricted(graph: Graph, nodes: Array, origin: Array | None) -> Graph:
+    labels, points = graph.labels, graph.coordinates
+    return assemble(
         graph._matrix[nodes][:, nodes],
-        labels=None if labels is None else [labels[node] for node in nodes],
-        coordinates=None if points is None else points[nodes],
+        labels and tuple(labels[node] for node in nodes),
+        None if points is None else points[nodes],
+        origin,
+        graph.geographic,
     )
-    return with_origin(moved, nodes if origin is None else origin[nodes])
 
 
 def as_graph(graph: GraphLike) -> Graph:
     """Convert `graph`, unless it is already canonical."""
     return graph if isinstance(graph, Graph) else Graph(graph)
-
-
-def neighbor_graph(points: Array, n_neighbors: int = 6) -> sparse.csr_array:
-    """Join each point to its nearest neighbors by undirected edges of weight 1."""
-    from sklearn.neighbors import kneighbors_graph
-
-    if len(points) == 1:
-        return sparse.csr_array((1, 1))
-    edges = kneighbors_graph(points, min(n_neighbors, len(points) - 1))
-    return sparse.csr_array(edges.maximum(edges.T))

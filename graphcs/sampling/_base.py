@@ -22,8 +22,9 @@ from graphcs._prior.gaps import fill_with_means
 from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.optional import is_frame
+from graphcs.graph._build import neighbor_graph
 from graphcs.graph._dictionary import is_pca, real_atoms, resolve_basis
-from graphcs.graph._graph import Graph, as_graph, neighbor_graph
+from graphcs.graph._graph import Graph, as_graph
 from graphcs.sampling._design.dominating import CoverSearch
 from graphcs.sensing._measurements import ATTRS_KEY, Measurements
 from graphcs.sensing._operator import (

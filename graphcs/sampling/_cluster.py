@@ -13,7 +13,8 @@ from graphcs._prior.gaps import fill_with_means
 from graphcs._runtime.aliases import Array, GraphLike, MatrixLike, Seed
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.optional import is_frame
-from graphcs.graph._graph import Graph, neighbor_graph
+from graphcs.graph._build import neighbor_graph
+from graphcs.graph._graph import Graph
 from graphcs.graph._hops import check_weight_count
 from graphcs.sampling._base import BaseSampler, Problem
 from graphcs.sampling._local import gaussian_weights, partition_mask

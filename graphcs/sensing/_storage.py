@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from graphcs._runtime.aliases import Array, Labels
-from graphcs.graph._graph import Graph, origin_of, with_origin
+from graphcs.graph._graph import Graph, assemble, origin_of
 
 _FORMAT = "graphcs.SensingOperator"
 _VERSION = 1
@@ -148,7 +148,7 @@ def _parse(archive: Any, header: dict[str, Any]) -> tuple[dict[str, Any], Any]:
         origin = arrays.get("origin")
         if origin is not None and not np.array_equal(np.sort(origin), np.arange(n)):
             raise ValueError("origin is not a permutation")
-        graph = with_origin(graph, origin)
+        graph = assemble(graph.adjacency, None, graph.coordinates, origin)
     arguments = {
         "matrix": csr("matrix", n_rows),
         "nodes": arrays.get("nodes"),

@@ -4,31 +4,22 @@ import copy
 import os
 from collections.abc import Hashable, Iterable
 from functools import cached_property
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from scipy import sparse
 
-from graphcs._input.labels import check_labels
+from graphcs._input.labels import arrange, check_labels, find_labels, is_default
 from graphcs._input.params import is_integer
+from graphcs._input.tables import as_items, read_table
 from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
 from graphcs._runtime.arrays import dense, freeze
 from graphcs._runtime.parallel import slices
 from graphcs.graph._graph import Graph, as_graph, digest_matrix, graph_digest, reordered
 from graphcs.sensing import _storage
+from graphcs.sensing._archive import read_archive, write_archive
 from graphcs.sensing._overfit import Overfit
-
-
-class Parts(NamedTuple):
-    """All that an operator holds, checked. Pickles rely on this order."""
-
-    matrix: sparse.csr_array
-    nodes: Array | None
-    graph: Graph | None
-    n_hops: int | None
-    labels: Labels | None
-    overfit: Overfit | None = None
-    slots: Array | None = None
+from graphcs.sensing._parts import Parts
 
 
 class SensingOperator:
@@ -39,9 +30,10 @@ class SensingOperator:
 
     Parameters
     ----------
-    matrix : array or sparse matrix of shape (n_measurements, n_nodes)
+    matrix : array, sparse matrix or table of shape (n_measurements, n_nodes)
+        A table's columns are matched to a labelled graph's nodes, or else name them.
     nodes : array of shape (n_measurements,), optional
-        The index of the node that computes each row.
+        The index or label of the node that computes each row.
     graph : graph-like, optional
     n_hops : int, optional
         The most hops that any reading travels.
@@ -73,7 +65,8 @@ class SensingOperator:
         *,
         slots: MatrixLike = None,
     ) -> None:
-        matrix = _check_matrix(matrix)
+        values, columns, _ = read_table(matrix, "matrix")
+        matrix = _check_matrix(values, type(matrix).__name__)
         n_nodes = matrix.shape[1]
         if graph is not None:
             graph = as_graph(graph)
@@ -86,10 +79,15 @@ class SensingOperator:
             raise ValueError(f"n_hops must be a count or None; got {n_hops!r}.")
         if labels is not None:
             labels = check_labels(labels, n_nodes)
-            graph = None if graph is None else Graph(graph, labels=labels)
-        elif graph is not None:
-            labels = graph.labels
-        nodes = None if nodes is None else _check_nodes(nodes, matrix.shape)
+            if columns and (find_labels(columns, labels) < 0).all():
+                columns = None  # renamed, and not reordered
+        else:
+            labels = (graph and graph.labels) or _own_labels(columns)
+        if (order := arrange(columns, labels, "columns of the matrix")) is not None:
+            matrix = _check_matrix(matrix[:, order])
+        if graph is not None and graph.labels != labels:
+            graph = Graph(graph, labels=labels)
+        nodes = None if nodes is None else _check_nodes(nodes, matrix.shape, labels)
         n_hops = None if n_hops is None else int(n_hops)
         slots = None if slots is None else _check_slots(slots, matrix.shape[0])
         self.__setstate__(Parts(matrix, nodes, graph, n_hops, labels, slots=slots))
@@ -135,14 +133,13 @@ class SensingOperator:
         The file appears whole or not at all. Labels may be text, numbers, None or
         tuples of those.
         """
-        _storage.write(path, *self._parts[:6])
+        write_archive(path, _storage.FORMAT, _storage.VERSION, *pack_operator(self))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read an operator that `save` wrote, in this or any earlier release."""
-        with _storage.read(path) as (arguments, overfit):
-            operator = cls(**arguments)
-            return replace(operator, overfit=overfit and Overfit(*overfit))
+        with read_archive(path, _storage.FORMAT, _storage.VERSION) as content:
+            return unpack_operator(*content, kind=cls)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, SensingOperator):
@@ -175,6 +172,15 @@ class SensingOperator:
     @cached_property
     def _multiplicity(self) -> Array:
         return freeze(np.bincount(self._parts.matrix.indices, minlength=self.shape[1]))
+
+    @cached_property
+    def _fingerprints(self) -> frozenset[str]:
+        """Digests of Φ as it is, and with its columns sorted by label."""
+        digests = [self._digest]
+        if self.labels is not None:
+            order = np.argsort(list(map(str, self.labels)), kind="stable")
+            digests.append(digest_matrix(_check_matrix(self._parts.matrix[:, order])))
+        return frozenset(digest[:16].hex() for digest in digests)
 
     def _identity(self) -> tuple[Any, ...]:
         rows = (None if a is None else a.tobytes() for a in (self.nodes, self.slots))
@@ -212,9 +218,35 @@ def overfit_of(operator: SensingOperator) -> Overfit | None:
     return operator._parts.overfit
 
 
+def relabelled(operator: SensingOperator, labels: Labels) -> SensingOperator:
+    """Return the same operator with these names for its nodes."""
+    graph = operator.graph and Graph(operator.graph, labels=labels)
+    return replace(operator, graph=graph, labels=labels)
+
+
+def pack_operator(operator: SensingOperator) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Return the header and the arrays that a file holds of an operator."""
+    return _storage.pack(operator._parts)
+
+
+def unpack_operator(
+    header: dict[str, Any], arrays: dict[str, Array], kind: Any = SensingOperator
+) -> Any:
+    """Rebuild an operator, and check it as a user's would be."""
+    arguments, parts = _storage.unpack(header, arrays)
+    return replace(kind(**arguments), **parts)
+
+
+def fingerprints(operator: SensingOperator) -> frozenset[str]:
+    """Identify the weights; operators that share one of these have the same."""
+    return operator._fingerprints
+
+
 def same_matrix(one: SensingOperator, other: SensingOperator) -> bool:
-    """Tell whether two operators have the same weights, whatever their networks."""
-    return one is other or one._digest == other._digest
+    """Tell whether two operators have the same weights, by position or by label."""
+    if one is other or one._digest == other._digest:
+        return True
+    return bool(one._fingerprints & other._fingerprints)
 
 
 def multiplicity(operator: SensingOperator) -> Array:
@@ -239,9 +271,12 @@ def multiply(operator: SensingOperator, X: Any) -> Array:
     return Y
 
 
-def _check_matrix(matrix: MatrixLike) -> sparse.csr_array:
+def _own_labels(columns: Labels | None) -> Labels | None:
+    return None if columns is None or is_default(columns) else check_labels(columns)
+
+
+def _check_matrix(matrix: MatrixLike, given: str = "a matrix") -> sparse.csr_array:
     """Copy to canonical CSR."""
-    given = type(matrix).__name__
     if not sparse.issparse(matrix):
         matrix = np.asarray(matrix)
     if matrix.ndim != 2 or 0 in matrix.shape or matrix.dtype.kind not in "biuf":
@@ -261,13 +296,18 @@ def _check_matrix(matrix: MatrixLike) -> sparse.csr_array:
     return matrix
 
 
-def _check_nodes(nodes: MatrixLike, shape: tuple[int, int]) -> Array:
+def _check_nodes(nodes: Any, shape: tuple[int, int], labels: Labels | None) -> Array:
+    if labels is not None and isinstance(nodes, Iterable):
+        items = as_items(nodes)
+        if not all(is_integer(node) and 0 <= node < shape[1] for node in items):
+            found = find_labels(items, labels)
+            nodes = found if (found >= 0).all() else nodes
     nodes = np.asarray(nodes)
     valid = nodes.shape == shape[:1] and nodes.dtype.kind in "iu"
     if not (valid and nodes.min() >= 0 and nodes.max() < shape[1]):
         raise ValueError(
-            f"nodes must hold an index from 0 to {shape[1] - 1} for each of the "
-            f"{shape[0]} rows; got {nodes!r}."
+            f"nodes must hold an index from 0 to {shape[1] - 1}, or a label, for "
+            f"each of the {shape[0]} rows; got {nodes!r}."
         )
     return nodes.astype(np.int64)
 

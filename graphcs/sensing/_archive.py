@@ -1,0 +1,132 @@
+"""The container of every saved file: a JSON header and arrays, whole or not at all."""
+
+import contextlib
+import json
+import os
+import re
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from tokenize import TokenError
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from graphcs._runtime.aliases import Array
+
+_CSR_PARTS = ("data", "indices", "indptr")
+
+
+def write_archive(
+    path: str | os.PathLike[str],
+    kind: str,
+    version: int,
+    header: dict[str, Any],
+    arrays: dict[str, Any],
+) -> None:
+    """Write a file of a `kind` such as "graphcs.Recovery" beside `path`, then move it.
+
+    Arrays that are None are left out.
+    """
+    arrays = {name: array for name, array in arrays.items() if array is not None}
+    if objects := [name for name, a in arrays.items() if np.asarray(a).dtype.hasobject]:
+        raise ValueError(f"{objects} cannot be stored: a file holds only numbers.")
+    header = {"format": kind, "version": version, **header, "arrays": list(arrays)}
+    arrays["header"] = np.frombuffer(json.dumps(header).encode("ascii"), np.uint8)
+
+    target = Path(os.path.realpath(path))
+    if not target.parent.is_dir():
+        raise FileNotFoundError(
+            f"No folder {target.parent} to save in. Create it first."
+        )
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("xb") as file:
+            np.savez(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.is_file():
+            draft.chmod(target.stat().st_mode)
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+class Refused(ValueError):
+    """The file is whole, but not one that can be used here."""
+
+
+@contextlib.contextmanager
+def read_archive(
+    path: str | os.PathLike[str], kind: str, version: int
+) -> Iterator[tuple[dict[str, Any], dict[str, Array]]]:
+    """Yield the header and the arrays of a file of this `version` or an earlier one.
+
+    What the caller's checks then raise, short of `Refused`, is reported as damage too.
+    """
+    with open(path, "rb") as file:
+        try:
+            if not b"PK\x03\x04".startswith(file.read(4)):
+                raise _foreign(path, kind)
+            file.seek(0)
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                header = _read_header(archive, path, kind, version)
+                if (damaged := zipfile.ZipFile(file).testzip()) is not None:
+                    raise ValueError(f"{damaged} fails its checksum")
+                yield header, {name: archive[name] for name in header["arrays"]}
+        except Refused as error:
+            raise ValueError(str(error)) from None
+        except (
+            *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
+            *(LookupError, TypeError, ValueError, TokenError, SyntaxError),
+        ) as error:
+            raise ValueError(
+                f"{path} is truncated or damaged ({error}). Copy it again from its "
+                f"source, or save the {_noun(kind)} again."
+            ) from error
+
+
+def pack_sparse(prefix: str, matrix: sparse.csr_array) -> dict[str, Any]:
+    """Name the three arrays of a CSR matrix."""
+    return {f"{prefix}_{part}": getattr(matrix, part) for part in _CSR_PARTS}
+
+
+def unpack_sparse(
+    prefix: str, arrays: dict[str, Array], shape: Any
+) -> sparse.csr_array:
+    """Rebuild and check a matrix that `pack_sparse` took apart."""
+    parts = tuple(arrays[f"{prefix}_{part}"] for part in _CSR_PARTS)
+    matrix = sparse.csr_array(parts, shape=tuple(shape))
+    matrix.check_format(full_check=True)  # kernels trust these indices
+    return matrix
+
+
+def _noun(kind: str) -> str:
+    return re.split(r"\.|(?=[A-Z])", kind)[-1].lower()
+
+
+def _foreign(path: object, kind: str, found: Any = None) -> Refused:
+    noun = _noun(kind)
+    other = f" but a saved {_noun(found)}" if str(found).startswith("graphcs.") else ""
+    return Refused(
+        f"{path} is not a graphcs {noun} file{other}. Pass one from {noun}.save."
+    )
+
+
+def _read_header(archive: Any, path: object, kind: str, version: int) -> dict[str, Any]:
+    try:
+        header = json.loads(archive["header"].tobytes())
+    except (KeyError, ValueError, AttributeError):
+        header = None
+    found = header.get("format") if isinstance(header, dict) else None
+    if found != kind:
+        raise _foreign(path, kind, found)
+    if header["version"] > version:
+        raise Refused(
+            f"{path} has format version {header['version']}, newer than version "
+            f"{version}, which this graphcs reads. Upgrade graphcs."
+        )
+    return header

@@ -1,0 +1,21 @@
+"""What an operator is made of."""
+
+from typing import NamedTuple
+
+from scipy import sparse
+
+from graphcs._runtime.aliases import Array, Labels
+from graphcs.graph._graph import Graph
+from graphcs.sensing._overfit import Overfit
+
+
+class Parts(NamedTuple):
+    """All that an operator holds, checked. Pickles rely on this order."""
+
+    matrix: sparse.csr_array
+    nodes: Array | None
+    graph: Graph | None
+    n_hops: int | None
+    labels: Labels | None
+    overfit: Overfit | None = None
+    slots: Array | None = None

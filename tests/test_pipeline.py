@@ -66,7 +66,7 @@ def test_pandas_output(pipe, X, globally):
     with sklearn.config_context(transform_output="pandas" if globally else "default"):
         pipe.set_output(transform=None if globally else "pandas").fit(frame)
         Y = pipe[0].transform(frame)
-        assert Y.attrs["operator"] is pipe[0].operator_
+        assert Y.attrs["operator"] == pipe[0].operator_
         assert list(Y.index) == list(frame.index)
         assert_allclose(pipe.predict(frame), X, atol=1e-10)
         assert_allclose(pipe[1].predict(Y.iloc[:, ::-1]), X, atol=1e-10)

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from graphcs._input.labels import match_labels, quote
+from graphcs._input.labels import quote
+from graphcs._input.nodes import Nodes, refuse_integer_mask
 from graphcs._input.params import check_choice, check_count
 from graphcs._runtime.aliases import Array, Labels, MatrixLike
 from graphcs._runtime.arrays import dense
-from graphcs._runtime.optional import is_frame
 from graphcs.graph._basis import GRAPH_BASES, named_basis
 from graphcs.graph._graph import Graph
 
@@ -27,12 +27,14 @@ def resolve_basis(
     graph: Graph | None,
     n_nodes: int,
     labels: Labels | None = None,
+    column: Array | None = None,
     signals: Array | None = None,
 ) -> tuple[Any, Array | None]:
     """Return the basis, and the indices of `support` in it (None for all).
 
     A named basis is computed only as far as the support reaches. `signals`, without
-    gaps, are what ``"pca"`` is learned from.
+    gaps, are what ``"pca"`` is learned from. `column` gives the row of an
+    unlabelled basis for each node.
     """
     if n_components is not None:
         check_count("n_components", n_components)
@@ -48,7 +50,7 @@ def resolve_basis(
     if is_pca(basis):
         vectors = _principal_axes(signals)
     else:
-        vectors = _check_matrix(basis, n_nodes, labels)
+        vectors = _check_matrix(basis, Nodes(n_nodes, labels, column))
     if n_components is not None:
         limit = "None; the basis has no more vectors"
         check_count("n_components", n_components, vectors.shape[1], limit)
@@ -72,6 +74,7 @@ def _check_support(support: Any, size: int) -> Array | None:
             "support must be a list of indices or a mask that selects at least one "
             f"basis vector; got {support!r}. For the k lowest, use n_components=k."
         )
+    refuse_integer_mask(indices, size, "support")
     outside = indices[(indices < 0) | (indices >= size)]
     if outside.size:
         raise ValueError(
@@ -81,10 +84,9 @@ def _check_support(support: Any, size: int) -> Array | None:
     return np.unique(indices)
 
 
-def _check_matrix(basis: MatrixLike, n_nodes: int, labels: Labels | None) -> Any:
-    if is_frame(basis) and labels is not None:
-        basis = basis.iloc[np.argsort(match_labels(basis.index, labels, "basis rows"))]
-    vectors = sparse.csc_array(basis) if sparse.issparse(basis) else np.asarray(basis)
+def _check_matrix(basis: MatrixLike, nodes: Nodes) -> Any:
+    vectors, n_nodes = nodes.rows(basis, "basis"), nodes.n_nodes
+    vectors = sparse.csc_array(vectors) if sparse.issparse(vectors) else vectors
     shape = vectors.shape
     numeric = vectors.dtype.kind in "biufc"
     if not numeric or len(shape) != 2 or shape[0] != n_nodes or shape[1] == 0:

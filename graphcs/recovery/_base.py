@@ -20,7 +20,7 @@ from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.optional import is_frame
 from graphcs.recovery._batches import BatchMixin, Solve
-from graphcs.sensing._measurements import carried_operator
+from graphcs.sensing._measurements import tag_of
 from graphcs.sensing._operator import (
     SensingOperator,
     measurement_names,
@@ -163,7 +163,7 @@ class BaseRecovery(
         return float(1 - error[spread > 0].sum() / spread.sum())
 
     def _choose_operator(self, Y: MatrixLike) -> SensingOperator:
-        carried, given = carried_operator(Y), self.operator
+        carried, given = tag_of(Y).operator, self.operator
         if given is None and carried is None:
             raise ValueError(
                 f"{type(self).__name__} does not know the sampling matrix. Either fit "
@@ -183,7 +183,7 @@ class BaseRecovery(
         return set(frame.columns) == set(measurement_names(self.operator_))
 
     def _check_measurements(self, Y: MatrixLike) -> Any:
-        carried, ours = carried_operator(Y), self.operator_
+        carried, ours = tag_of(Y).operator, self.operator_
         if carried is not None and not same_matrix(carried, ours):
             raise ValueError(
                 f"These measurements were taken with a different operator, {carried}, "

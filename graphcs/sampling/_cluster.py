@@ -7,17 +7,18 @@ import numpy as np
 from scipy.spatial import KDTree, distance
 from sklearn.base import clone
 
-from graphcs._input.arrays import check_coordinates
+from graphcs._input.coordinates import check_coordinates, coordinate_labels
 from graphcs._input.params import check_count, check_seed
 from graphcs._prior.gaps import fill_with_means
 from graphcs._runtime.aliases import Array, GraphLike, MatrixLike, Seed
 from graphcs._runtime.arrays import dense
-from graphcs._runtime.optional import is_frame
 from graphcs.graph._build import neighbor_graph
+from graphcs.graph._geometry import metric_points
 from graphcs.graph._graph import Graph
 from graphcs.graph._hops import check_weight_count
-from graphcs.sampling._base import BaseSampler, Problem
+from graphcs.sampling._base import BaseSampler
 from graphcs.sampling._local import gaussian_weights, partition_mask
+from graphcs.sampling._problem import Problem
 from graphcs.sensing import SensingOperator
 
 
@@ -87,24 +88,17 @@ class ClusterAggregationSampler(BaseSampler):
     def _given_graph(self) -> GraphLike:
         if self.graph is not None or self.coordinates is None:
             return self.graph
-        given, labels = self.coordinates, None
-        if isinstance(given, dict):
-            labels = tuple(given)
-        elif is_frame(given) and list(given.index) != list(range(len(given))):
-            labels = tuple(given.index)
-        points = check_coordinates(given, len(given), labels)
+        count, labels = coordinate_labels(self.coordinates)
+        points = check_coordinates(self.coordinates, count, labels)
         return Graph(neighbor_graph(points), labels=labels)
 
     def _build_operator(self, problem: Problem) -> SensingOperator:
         graph, rng = problem.graph, check_seed(self.random_state)
         if self.coordinates is not None:
-            points = check_coordinates(self.coordinates, graph.n_nodes, graph.labels)
-            is_keyed = isinstance(self.coordinates, dict) or is_frame(self.coordinates)
-            if not (is_keyed and graph.labels):
-                points = points[problem.column]
+            points = check_coordinates(self.coordinates, *problem.nodes[:3])
             graph = Graph(graph, coordinates=points)
         elif graph.coordinates is not None:
-            points = graph.coordinates
+            points = metric_points(graph)
         elif self.graph is None:
             points = fill_with_means(dense(problem.signals)).T
         else:

@@ -8,8 +8,9 @@ from graphcs._runtime.aliases import GraphLike
 from graphcs._runtime.optional import quiet_pygsp
 from graphcs._runtime.parallel import progress
 from graphcs.graph._graph import symmetrized
-from graphcs.sampling._base import BaseSampler, Problem
+from graphcs.sampling._base import BaseSampler
 from graphcs.sampling._design.ties import first_best
+from graphcs.sampling._problem import Problem
 from graphcs.sampling._selection import select
 from graphcs.sensing import SensingOperator
 

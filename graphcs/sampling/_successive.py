@@ -9,7 +9,8 @@ from scipy import linalg
 from graphcs._input.params import check_flag
 from graphcs._runtime.aliases import GraphLike
 from graphcs.graph._graph import incoming
-from graphcs.sampling._base import BaseSampler, Problem
+from graphcs.sampling._base import BaseSampler
+from graphcs.sampling._problem import Problem
 from graphcs.sensing import SensingOperator
 
 _MAX_ENTRIES = 50_000_000

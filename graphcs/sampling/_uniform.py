@@ -2,7 +2,8 @@
 
 from graphcs._input.params import check_seed
 from graphcs._runtime.aliases import GraphLike, Seed
-from graphcs.sampling._base import BaseSampler, Problem
+from graphcs.sampling._base import BaseSampler
+from graphcs.sampling._problem import Problem
 from graphcs.sampling._selection import select
 from graphcs.sensing import SensingOperator
 

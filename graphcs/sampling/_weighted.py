@@ -6,7 +6,7 @@ import numpy as np
 
 from graphcs._input.params import check_flag, check_seed
 from graphcs._runtime.aliases import GraphLike, MatrixLike, Seed
-from graphcs.sampling._base import Problem
+from graphcs.sampling._problem import Problem
 from graphcs.sampling._selection import SupportSampler, select
 from graphcs.sensing import SensingOperator
 

@@ -5,9 +5,13 @@ every column where it was, so an unknown one can lose it but never misplace it.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from graphcs._input.results import join_indexes
+from graphcs._input.tables import Indexed
+from graphcs._runtime.aliases import Labels
 
 _ELEMENTWISE = {
     np.around,
@@ -17,7 +21,6 @@ _ELEMENTWISE = {
     np.nan_to_num,
     np.reshape,
     np.round,
-    np.vstack,
     np.where,
 }
 # Functions that act on whole rows if axis is 0: the axis' position and default.
@@ -28,6 +31,26 @@ _ALONG_AXIS: dict[Any, tuple[int, int | None]] = {
     np.repeat: (2, None),
     np.take: (2, None),
 }
+
+
+class Tag(NamedTuple):
+    """What measurements bring along."""
+
+    operator: Any = None
+    index: Any = None
+    # The nodes as the measured table had them, if the operator has another order.
+    columns: Labels | None = None
+
+
+def tagged(array: "OperatorCarrier", tag: Tag) -> Any:
+    """Set the tag of `array`, and return it."""
+    array.operator, array.index, array._columns = tag
+    return array
+
+
+def tag_of_array(array: "OperatorCarrier") -> Tag:
+    """Return what `tagged` set."""
+    return Tag(array.operator, array.index, array._columns)
 
 
 def _strip(value: Any, found: list["OperatorCarrier"]) -> Any:
@@ -42,8 +65,11 @@ def _strip(value: Any, found: list["OperatorCarrier"]) -> Any:
     return value
 
 
-def _restore(result: Any, sources: list["OperatorCarrier"]) -> Any:
-    """Give `result` the operator of its sources, if they agree and it fits."""
+def _restore(result: Any, sources: list["OperatorCarrier"], index: Any = ...) -> Any:
+    """Give `result` the operator of its sources, if they agree and it fits.
+
+    By default the rows have stayed where they were, and so keep their index.
+    """
     operator = sources[0].operator if sources else None
     if (
         operator is None
@@ -54,9 +80,18 @@ def _restore(result: Any, sources: list["OperatorCarrier"]) -> Any:
         or any(source.operator != operator for source in sources[1:])
     ):
         return result
-    result = result.view(type(sources[0]))
-    result.operator = operator
-    return result
+    rows = len(result) if result.ndim == 2 else 1
+    options = [source.index for source in sources] if index is ... else [index]
+    index = next((i for i in options if i is not None and len(i) == rows), None)
+    tag = Tag(operator, index, sources[0]._columns)
+    return tagged(result.view(type(sources[0])), tag)
+
+
+def _picked(index: Any, pick: Callable[[Any], Any]) -> Any:
+    """Select from `index` as `pick` selects from a column of row numbers."""
+    if index is None:
+        return None
+    return index[np.ravel(pick(np.arange(len(index))[:, None]))]
 
 
 def _selects_rows(key: Any, ndim: int) -> bool:
@@ -73,14 +108,24 @@ def _selects_rows(key: Any, ndim: int) -> bool:
     return np.ndim(parts[0]) <= 1 and all(map(whole, parts[1:]))
 
 
-class OperatorCarrier(np.ndarray):
+class OperatorCarrier(Indexed):
     """An array whose last axis is the rows of `operator`."""
 
     operator: Any = None
+    _columns: Labels | None = None
 
     def __getitem__(self, key: Any) -> Any:
         result = self.view(np.ndarray)[key]
-        return _restore(result, [self]) if _selects_rows(key, self.ndim) else result
+        if not _selects_rows(key, self.ndim):
+            return result
+        rows = key[0] if isinstance(key, tuple) and key else key
+        if self.index is None or self.ndim == 1 or rows is None or rows is Ellipsis:
+            return _restore(result, [self])
+        if isinstance(rows, slice):
+            return _restore(result, [self], self.index[rows])
+        if isinstance(rows, int | np.integer):
+            return _restore(result, [self], self.index[[rows]])
+        return _restore(result, [self], _picked(self.index, lambda at: at[rows]))
 
     def __array_ufunc__(
         self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any
@@ -93,24 +138,39 @@ class OperatorCarrier(np.ndarray):
             return result
         (out,) = kwargs["out"]
         if isinstance(out, OperatorCarrier):
-            out.operator = getattr(result, "operator", None)
+            is_tagged = isinstance(result, OperatorCarrier)
+            tagged(out, tag_of_array(result) if is_tagged else Tag())
         return out
 
     def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
         sources: list[OperatorCarrier] = []
         result = func(*_strip(args, sources), **_strip(kwargs, sources))
-        keeps = func in _ELEMENTWISE and kwargs.get("order", "C") == "C"
+        if func in _ELEMENTWISE and kwargs.get("order", "C") == "C":
+            return _restore(result, sources)
+        joined = func in (np.vstack, np.concatenate)
         if func in _ALONG_AXIS and self.ndim == 2:
             position, default = _ALONG_AXIS[func]
             axis = args[position] if len(args) > position else default
-            keeps = kwargs.get("axis", axis) == 0
-        return _restore(result, sources) if keeps else result
+            if kwargs.get("axis", axis) != 0:
+                return result
+        elif func is not np.vstack:
+            return result
+        if joined:
+            return _restore(result, sources, join_indexes([s.index for s in sources]))
+
+        def pick(rows: Any) -> Any:
+            others = {
+                k: rows if v is self else v for k, v in kwargs.items() if k != "out"
+            }
+            return func(*(rows if arg is self else arg for arg in args), **others)
+
+        return _restore(result, sources, _picked(self.index, pick))
 
     def __reduce__(self) -> tuple[Any, ...]:
         plain = self.view(np.ndarray)
         if self.operator is None:
             return np.asarray, (plain,)
-        return type(self), (plain, self.operator)
+        return _unpickle, (type(self), plain, *tag_of_array(self))
 
     def __repr__(self) -> str:
         prefix = f"{type(self).__name__}("
@@ -132,6 +192,14 @@ class OperatorCarrier(np.ndarray):
         return np.repeat(self, *args, **kwargs)
 
 
+def _untag(array: OperatorCarrier) -> None:
+    tagged(array, Tag())
+
+
+def _unpickle(kind: type[OperatorCarrier], values: Any, *tag: Any) -> Any:
+    return tagged(values.view(kind), Tag(*tag))
+
+
 def _delegate(name: str, finish: Callable[[Any, OperatorCarrier], Any]) -> None:
     def method(self: OperatorCarrier, *args: Any, **kwargs: Any) -> Any:
         return finish(getattr(self.view(np.ndarray), name)(*args, **kwargs), self)
@@ -142,7 +210,7 @@ def _delegate(name: str, finish: Callable[[Any, OperatorCarrier], Any]) -> None:
 for _name in ("astype", "copy", "round", "__copy__", "__deepcopy__"):
     _delegate(_name, lambda result, self: _restore(result, [self]))
 for _name in ("sort", "partition"):  # these reorder the array in place
-    _delegate(_name, lambda result, self: setattr(self, "operator", None))
+    _delegate(_name, lambda result, self: _untag(self))
 for _name in (
     *("argmax", "argmin", "argpartition", "argsort", "compress", "cumprod", "cumsum"),
     *("diagonal", "dot", "flatten", "mean", "ravel", "squeeze", "std", "swapaxes"),

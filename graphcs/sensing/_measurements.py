@@ -1,13 +1,22 @@
 """Measurements, which bring their operator along."""
 
+import re
 from typing import Any, Self
 
 import numpy as np
 
-from graphcs._runtime.aliases import MatrixLike
+from graphcs._input.arrays import read_rows
+from graphcs._input.labels import arrange, find_labels, is_default, quote
+from graphcs._input.tables import Table, read_table
+from graphcs._runtime.aliases import Labels, MatrixLike
 from graphcs._runtime.optional import is_frame
-from graphcs.sensing._carrier import OperatorCarrier
-from graphcs.sensing._operator import SensingOperator
+from graphcs.sensing._carrier import OperatorCarrier, Tag, tag_of_array, tagged
+from graphcs.sensing._operator import (
+    SensingOperator,
+    fingerprints,
+    measurement_names,
+    same_matrix,
+)
 
 
 class Measurements(OperatorCarrier):
@@ -19,12 +28,17 @@ class Measurements(OperatorCarrier):
 
     Parameters
     ----------
-    values : array of shape (n_signals, n_measurements)
+    values : array or table of shape (n_signals, n_measurements)
+        Masked entries and nulls become NaN, the mark of a lost packet.
     operator : SensingOperator
+    index : sequence, optional
+        A label for each row, such as its time. By default the table's.
 
     Attributes
     ----------
     operator : SensingOperator
+    index : pandas Index, ndarray or None
+        That of the table that was measured. It is sliced with the rows.
 
     Examples
     --------
@@ -37,23 +51,137 @@ class Measurements(OperatorCarrier):
            [4., 3.]])
     """
 
-    def __new__(cls, values: MatrixLike, operator: SensingOperator) -> Self:
+    def __new__(
+        cls, values: MatrixLike, operator: SensingOperator, index: Any = None
+    ) -> Self:
         if not isinstance(operator, SensingOperator):
             operator = SensingOperator(operator)
-        array = np.asarray(values).view(cls)
+        table = read_table(values, "values")
+        array = np.asarray(table.values)
+        if _has_own_names(table.columns):
+            order = arrange(table.columns, _names(operator), "values", "measurement")
+            array = array if order is None else array[..., order]
         if array.ndim not in (1, 2) or array.shape[-1] != operator.shape[0]:
             raise ValueError(
                 f"values has shape {array.shape}, not (n_signals, "
                 f"{operator.shape[0]}). Give one column for each row of the operator."
             )
-        array.operator = operator
-        return array
+        index = table.index if index is None else index
+        if index is not None:
+            index = index if hasattr(index, "get_indexer") else np.asarray(index)
+            if index.shape != (n_rows := len(np.atleast_2d(array)),):
+                raise ValueError(
+                    f"index has shape {index.shape}. Give one entry for each of the "
+                    f"{n_rows} rows."
+                )
+        return tagged(array.view(cls), Tag(operator, index))
 
 
-ATTRS_KEY = "operator"
+class _InAttrs(SensingOperator, dict[str, Any]):  # type: ignore[misc]
+    """An operator for ``DataFrame.attrs``, which pandas writes to Parquet as JSON.
+
+    To JSON it is a dict of fingerprints, so a table that is read back still tells
+    which Φ it was measured with.
+    """
+
+    tag: Tag
+
+    def __init__(self, tag: Tag) -> None:
+        self.__setstate__(tag.operator.__getstate__())
+        self.update(fingerprints=sorted(fingerprints(tag.operator)))
+        self.tag = tag
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _InAttrs, (self.tag,)
 
 
-def carried_operator(Y: Any) -> SensingOperator | None:
-    """Return the operator that rides on an array or DataFrame, if one does."""
-    found = Y.attrs.get(ATTRS_KEY) if is_frame(Y) else getattr(Y, "operator", None)
-    return found if isinstance(found, SensingOperator) else None
+def tag_frame(frame: Any, tag: Tag) -> Any:
+    """Let a pandas or polars table of measurements carry `tag`; return the table."""
+    if is_frame(frame):
+        frame.attrs["operator"] = _InAttrs(tag._replace(index=None))
+        if tag.index is not None:
+            frame.index = tag.index
+    else:
+        frame.graphcs_tag = tag  # polars has no place for metadata
+    return frame
+
+
+def tag_of(Y: Any) -> Tag:
+    """Return what rides on an array or table of measurements."""
+    if isinstance(Y, OperatorCarrier):
+        return tag_of_array(Y)
+    if not is_frame(Y):
+        return getattr(Y, "__dict__", {}).get("graphcs_tag", Tag())
+    found = Y.attrs.get("operator")
+    if isinstance(found, _InAttrs):
+        return found.tag
+    return Tag(found) if isinstance(found, SensingOperator) else Tag()
+
+
+def read_measurements(
+    Y: MatrixLike,
+    operator: SensingOperator,
+    owner: str,
+    seen: Labels | None = None,
+    single: bool = False,
+) -> Table:
+    """Read measurements, in the order of Φ's rows.
+
+    Columns go by the names that a sampler gives them, or else by those `seen` in fit.
+    The result has ``columns`` only if they are the user's own.
+    """
+    tag, table = tag_of(Y), read_table(Y, "Y")
+    _refuse_other_operator(Y, tag.operator, operator)
+    labels, columns, m = seen, table.columns, operator.shape[0]
+    if own := _has_own_names(columns):
+        labels = _names(operator)
+    elif columns and (len(columns) != m or seen is None or is_default(seen)):
+        _refuse_index(columns)
+        matched = seen and len(columns) == m and (find_labels(columns, seen) >= 0).any()
+        labels = seen if matched else None
+    settings: Any = {"name": "Y", "unit": "measurement", "single": single}
+    values, _, index = read_rows(table, m, owner, labels=labels, **settings)
+    return Table(
+        values, None if own else columns, tag.index if index is None else index
+    )
+
+
+def _names(operator: SensingOperator) -> Labels:
+    return tuple(measurement_names(operator))
+
+
+def _has_own_names(columns: Labels | None) -> bool:
+    """Tell whether these are the names from `measurement_names`, or some of them."""
+    names = [str(column).strip().lower() for column in columns or ()]
+    return "measurement0" in names or (
+        bool(names)
+        and all(re.fullmatch("measurement[0-9]+", name) for name in names)
+        and set(names) != {f"measurement{i + 1}" for i in range(len(names))}
+    )
+
+
+def _refuse_index(columns: Labels) -> None:
+    written = r"Unnamed: \d+|__index_level_\d+__|index|"
+    if strays := [c for c in columns if re.fullmatch(written, str(c))]:
+        raise ValueError(
+            f"The column {quote(strays)} of Y is a row index, not a measurement. Read "
+            "the file with index_col=0, or drop that column."
+        )
+
+
+def _refuse_other_operator(Y: Any, carried: Any, ours: SensingOperator) -> None:
+    stored = Y.attrs.get("operator") if is_frame(Y) else None
+    if carried is not None:
+        differs = not same_matrix(carried, ours)
+    else:  # read back from Parquet
+        prints = stored.get("fingerprints") if isinstance(stored, dict) else None
+        differs = prints is not None and not fingerprints(ours).intersection(prints)
+    if differs:
+        raise ValueError(
+            f"These measurements were taken with a different operator than this "
+            f"recovery's {ours}. Fit it on measurements from the same fitted sampler; "
+            "an integer random_state makes refits agree."
+        )

@@ -1,0 +1,32 @@
+"""The way out: labelling results, and keeping a row index in step with its rows."""
+
+from typing import Any
+
+import numpy as np
+
+from graphcs._input.labels import is_text
+from graphcs._runtime.aliases import Array, Labels
+from graphcs._runtime.optional import require
+
+
+def labelled(values: Array, columns: Labels | None, index: Any) -> Any:
+    """Return a result as a pandas DataFrame."""
+    pandas = require("pandas", "as_frame=True")
+    names = None if columns is None else pandas.Index(list(columns))
+    return pandas.DataFrame(values, index, names, copy=False)
+
+
+def join_indexes(indexes: list[Any]) -> Any:
+    """Put row indexes end to end; None if any is."""
+    if any(index is None for index in indexes):
+        return None
+    if all(hasattr(index, "append") for index in indexes):
+        return indexes[0].append(indexes[1:])
+    return np.concatenate(indexes)
+
+
+def record_feature_names(estimator: Any, columns: Labels | None) -> None:
+    """Set or clear ``feature_names_in_``, which scikit-learn keeps for text alone."""
+    vars(estimator).pop("feature_names_in_", None)
+    if is_text(columns):
+        estimator.feature_names_in_ = np.asarray(columns, dtype=object)

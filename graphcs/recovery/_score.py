@@ -1,0 +1,31 @@
+"""The R² that recoveries score by."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import UndefinedMetricWarning
+
+from graphcs._input.tables import read_table
+from graphcs._runtime.aliases import Array
+from graphcs._runtime.warn import warn
+
+
+def weighted_r2(signals: Array, recovered: Array, sample_weight: Any) -> float:
+    """Weigh each node's R² by its variance, and leave out the gaps in `signals`."""
+    if sample_weight is not None:
+        sample_weight = read_table(sample_weight, "sample_weight", masked=0).values
+    if len(signals) < 2:
+        message = "R² is undefined for one signal. Use graphcs.metrics.snr_scorer."
+        warn(message, UndefinedMetricWarning)
+        return np.nan
+    known = ~np.isnan(signals)
+    weight = known * np.reshape(
+        1.0 if sample_weight is None else sample_weight, (-1, 1)
+    )
+    total = weight.sum(axis=0)
+    mean = np.nansum(weight * signals, axis=0) / np.where(total > 0, total, 1)
+    spread = np.nansum(weight * (signals - mean) ** 2, axis=0)
+    error = (weight * np.where(known, signals - recovered, 0) ** 2).sum(axis=0)
+    if not spread.any():
+        return float(not error.any())
+    return float(1 - error[spread > 0].sum() / spread.sum())

@@ -1,46 +1,64 @@
-"""Recovery errors in decibels."""
+"""Recovery errors that leave out gaps, and scorers made of them."""
 
 from typing import Any
 
 import numpy as np
 
-from graphcs._input.arrays import check_rows, shape_of
-from graphcs._input.labels import check_labels
+from graphcs._input.arrays import check_pairing, labels_to_match, read_rows
+from graphcs._input.labels import find_labels, is_default
+from graphcs._input.tables import Table, read_table
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import dense
-from graphcs._runtime.optional import is_frame
+from graphcs.sensing._lookup import fitted_steps
 
-__all__ = ["mse_db", "snr_db", "snr_scorer"]
+__all__ = ["mse_db", "rmse", "rmse_scorer", "snr_db", "snr_scorer"]
 
 # A squared relative error below this is rounding; the floor keeps scores finite.
 _FLOOR = np.finfo(np.float64).eps ** 2
 
 
-def _powers(X_true: MatrixLike, X_pred: MatrixLike, average: bool) -> tuple[Any, Any]:
+def _mean_squares(X_true: MatrixLike, X_pred: MatrixLike, average: bool) -> list[Array]:
     """Return the mean squares of the signals and the errors, without the gaps."""
-    labels = check_labels(X_true.columns) if is_frame(X_true) else None
-
-    def rows(X: MatrixLike, width: int | None, name: str) -> Array:
-        X = np.reshape(np.asarray(X), (1, -1)) if len(shape_of(X)) == 1 else X
-        X = check_rows(X, width, "the metric", name=name, labels=labels)
-        return dense(X).astype(np.float64)
-
-    truth = rows(X_true, None, "X_true")
-    estimate = rows(X_pred, truth.shape[1], "X_pred")
-    if truth.shape != estimate.shape:
-        raise ValueError(
-            f"X_true has shape {truth.shape} and X_pred {estimate.shape}. Give one row "
-            "of each for every signal."
-        )
+    first = read_rows(X_true, None, "the metric", name="X_true", single=True)
+    other, labels = read_table(X_pred, "X_pred"), first.columns
+    if labels and other.columns and is_default(labels):
+        labels = labels if (find_labels(other.columns, labels) >= 0).all() else None
+    other = other if labels else other._replace(columns=None)
+    width = first.values.shape[1]
+    other = read_rows(
+        other, width, "the metric", name="X_pred", labels=labels, single=True
+    )
+    check_pairing(first, other, ("X_true", "X_pred"))
+    truth, estimate = (dense(t.values).astype(float) for t in (first, other))
     known = ~np.isnan(truth)
     axis = None if average else 1
     with np.errstate(invalid="ignore"):
-        power, error = (
+        return [
             np.where(known, values**2, 0).sum(axis) / known.sum(axis)
             for values in (truth, truth - estimate)
-        )
+        ]
+
+
+def _powers(X_true: MatrixLike, X_pred: MatrixLike, average: bool) -> tuple[Any, Any]:
+    """Return `_mean_squares`, kept above zero."""
+    power, error = _mean_squares(X_true, X_pred, average)
     tiny = np.finfo(np.float64).tiny
     return np.maximum(power, tiny), np.maximum(error, np.maximum(_FLOOR * power, tiny))
+
+
+def rmse(X_true: MatrixLike, X_pred: MatrixLike, *, average: bool = True) -> Any:
+    """Return the root mean squared error on the readings that exist.
+
+    It is in the units of the readings. The parameters are those of `mse_db`.
+
+    Examples
+    --------
+    >>> from graphcs.metrics import rmse
+    >>> rmse([1.0, None, 5.0], [4.0, 9.0, 2.0])
+    3.0
+    """
+    error = np.sqrt(_mean_squares(X_true, X_pred, average)[1])
+    return float(error) if average else error
 
 
 def mse_db(X_true: MatrixLike, X_pred: MatrixLike, *, average: bool = True) -> Any:
@@ -48,7 +66,8 @@ def mse_db(X_true: MatrixLike, X_pred: MatrixLike, *, average: bool = True) -> A
 
     Parameters
     ----------
-    X_true, X_pred : array of shape (n_signals, n_nodes) or (n_nodes,)
+    X_true, X_pred : array or table of shape (n_signals, n_nodes) or (n_nodes,)
+        Two labelled tables are compared by label.
         Gaps (NaN) in `X_true` are left out; NaN in `X_pred` gives NaN.
     average : bool, default=True
         Pool the squared errors of all signals before taking the logarithm. If False,
@@ -102,15 +121,38 @@ def snr_scorer(estimator: Any, X: MatrixLike, y: MatrixLike = None) -> float:
     >>> bool(cross_val_score(pipe, X, scoring=snr_scorer, cv=2).min() > 200)
     True
     """
-    recovered = estimator.predict(X)
-    model = getattr(estimator, "best_estimator_", estimator)
-    recovery = model.steps[-1][1] if hasattr(model, "steps") else model
-    labels = getattr(getattr(recovery, "operator_", None), "labels", None)
-    if y is None and recovery is model and hasattr(model, "operator_"):
+    return snr_db(*_truth_and_estimate(estimator, X, y))
+
+
+def rmse_scorer(estimator: Any, X: MatrixLike, y: MatrixLike = None) -> float:
+    """Score a fitted pipeline by minus `rmse`, against `y` or else against `X` itself.
+
+    The sign follows scikit-learn, where a higher score is better. Unlike its own
+    scorers, this one leaves out gaps and matches columns by label.
+
+    Examples
+    --------
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from graphcs import SmoothRecovery, UniformSampler
+    >>> from graphcs.metrics import rmse_scorer
+    >>> pipe = make_pipeline(UniformSampler([[0, 1], [1, 0]], 1), SmoothRecovery())
+    >>> round(rmse_scorer(pipe.fit([[0, 0]]), [[5, 5]], [[7, None]]), 3)
+    -2.0
+    """
+    return -rmse(*_truth_and_estimate(estimator, X, y))
+
+
+def _truth_and_estimate(estimator: Any, X: MatrixLike, y: MatrixLike) -> list[Array]:
+    """Predict, and put the truth in the order of the nodes that predictions follow."""
+    steps = list(fitted_steps(estimator))
+    if y is None and steps and not any(hasattr(step, "transform") for step in steps):
         raise ValueError(
             "A recovery alone takes measurements, which cannot serve as the truth. "
             "Pass the signals as y, or score a pipeline that starts with the sampler."
         )
-    truth = X if y is None else y
-    truth = check_rows(truth, recovered.shape[1], "snr_scorer", name="y", labels=labels)
-    return snr_db(truth, recovered)
+    recovered, truth = estimator.predict(X), read_table(X if y is None else y, "y")
+    labels = steps[-1].operator_.labels if steps else None
+    labels = labels and labels_to_match(truth, labels, "the estimator")
+    truth = truth if labels else Table(truth.values)
+    truth = read_rows(truth, recovered.shape[1], "the scorer", name="y", labels=labels)
+    return [truth.values, recovered]

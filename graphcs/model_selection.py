@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from graphcs._input.labels import select_nodes
+from graphcs._input.nodes import Nodes
 from graphcs._input.params import (
     check_amount,
     check_choice,
@@ -86,7 +86,7 @@ def feasible_grid(
     if not budgets or not radii:
         raise ValueError("n_measurements and n_hops each need at least one value.")
     counts = [count_measurements(m, n) or n for m in budgets]
-    select = partial(select_nodes, n, graph.labels, None)
+    select = Nodes(n, graph.labels).select
     masks = select(candidates, "candidates"), select(required, "required")
     search = CoverSearch(graph, dominating_set, *masks)
     prefix = f"{step}__" if step else ""

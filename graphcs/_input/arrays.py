@@ -6,16 +6,10 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import check_array
 
-from graphcs._input.labels import (
-    arrange,
-    find_labels,
-    is_default,
-    is_text,
-    match_labels,
-)
+from graphcs._input.labels import arrange, find_labels, is_default, is_text
 from graphcs._input.tables import Table, read_table
-from graphcs._runtime.aliases import Array, Labels, MatrixLike
-from graphcs._runtime.optional import is_frame, is_instance
+from graphcs._runtime.aliases import Labels, MatrixLike
+from graphcs._runtime.optional import is_instance
 from graphcs._runtime.warn import warn
 from graphcs.exceptions import DataWarning
 
@@ -192,52 +186,3 @@ def refuse_infinity(X: Any, name: str, unit: str) -> None:
             f"{name} contains infinity, first in row {rows[0]} at {unit} {columns[0]}. "
             "Use NaN for a missing value."
         )
-
-
-def shape_of(X: MatrixLike) -> tuple[int, ...]:
-    """Give the shape of any array-like."""
-    return tuple(X.shape) if hasattr(X, "shape") else np.asarray(X).shape
-
-
-def has_text_columns(X: MatrixLike) -> bool:
-    """Tell whether `X` has what scikit-learn counts as feature names."""
-    return is_frame(X) and all(isinstance(name, str) for name in X.columns)
-
-
-def column_nodes(frame: Any, labels: Labels, owner: str, name: str) -> Array:
-    """Give the node that each column of a DataFrame is labelled with."""
-    if len(frame) == len(labels) and set(map(str, frame.index)) == set(
-        map(str, labels)
-    ):
-        check_shape(frame.shape, len(labels), owner, name, "node")  # transposed
-    what = f"columns of {name} (shape {frame.shape}, for {len(labels)} nodes)"
-    return match_labels(frame.columns, labels, what)
-
-
-def check_coordinates(
-    coordinates: MatrixLike, n_nodes: int, labels: Labels | None = None
-) -> Array:
-    """Return an (n_nodes, n_dimensions) array; a dict or DataFrame goes by label."""
-    keys = None
-    if isinstance(coordinates, dict):
-        keys, coordinates = list(coordinates), list(coordinates.values())
-    elif is_frame(coordinates) and labels is not None:
-        keys = coordinates.index
-    points = np.array(coordinates, dtype=np.float64)
-    if keys is not None:
-        names = tuple(range(n_nodes)) if labels is None else labels
-        points = points[np.argsort(match_labels(keys, names, "rows of coordinates"))]
-    if points.ndim == 1:
-        points = points[:, None]
-    if points.ndim != 2 or len(points) != n_nodes or points.size == 0:
-        raise ValueError(
-            f"coordinates has shape {points.shape}, not ({n_nodes}, n_dimensions). "
-            "Give one row for each node."
-        )
-    if not np.isfinite(points).all():
-        row = np.flatnonzero(~np.isfinite(points).all(axis=1))[0]
-        raise ValueError(
-            f"Row {row} of coordinates is {points[row]}. Give each node a finite "
-            "position."
-        )
-    return points

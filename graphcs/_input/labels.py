@@ -9,9 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from graphcs._input.params import is_integer
 from graphcs._runtime.aliases import Array, Labels
-from graphcs._runtime.optional import is_instance
 from graphcs._runtime.warn import warn
 from graphcs.exceptions import DataWarning
 
@@ -161,74 +159,3 @@ def warn_if_misnumbered(labels: Labels, subject: str, unit: str = "node") -> Non
                 "or sort them.",
                 DataWarning,
             )
-
-
-def match_labels(given: Iterable[Any], labels: Labels, what: str) -> Array:
-    """Give the node of each entry of `given`, which must name every node once."""
-    given = check_labels(given)
-    nodes = find_labels(given, labels)
-    counts = np.bincount(nodes[nodes >= 0], minlength=len(labels))
-    problems = [
-        f"{title}: {name_nodes(np.flatnonzero(mask), names)}."
-        for title, mask, names in [
-            ("Not nodes", nodes < 0, given),
-            ("Missing nodes", counts == 0, labels),
-            ("Nodes named twice", counts > 1, labels),
-        ]
-        if mask.any()
-    ]
-    if problems:
-        raise ValueError(
-            f"The {what} do not match the node labels. {' '.join(problems)} Rename, "
-            "drop or add them, or pass `.to_numpy()` to go by position."
-        )
-    return nodes
-
-
-def select_nodes(
-    n_nodes: int, labels: Labels | None, column: Array | None, selection: Any, name: str
-) -> Any:
-    """Turn indices, a mask or labels into a mask of nodes; None stays None.
-
-    Indices and masks follow `column`, the user's position for each node. Integers
-    are labels where a label could be mistaken for an index.
-    """
-    if selection is None:
-        return None
-    order = np.arange(n_nodes) if column is None else np.argsort(column)
-    if isinstance(selection, str) or not isinstance(selection, Iterable):
-        raise ValueError(
-            f"{name} must be a list of node indices or labels, or a mask; got "
-            f"{selection!r}. For one node, pass [{selection!r}]."
-        )
-    items: list[Any] = list(map(plain, selection))
-    mask = np.zeros(n_nodes, bool)
-    if items and all(isinstance(item, bool) for item in items):
-        if len(items) != n_nodes:
-            raise ValueError(
-                f"{name} is a mask of length {len(items)}, but the graph has "
-                f"{n_nodes} nodes. Give one entry for each node."
-            )
-        series: Any = selection
-        if labels is not None and is_instance(series, "pandas", "Series"):
-            mask[match_labels(series.index, labels, f"entries of {name}")] = items
-        else:
-            mask[order] = items
-        return mask
-
-    indices = range(n_nodes)
-    nodes = np.array(
-        [order[i] if is_integer(i) and i in indices else -1 for i in items], int
-    )
-    if labels is not None:
-        by_label = find_labels(items, labels)
-        ambiguous = any(is_integer(label) and label in indices for label in labels)
-        nodes = by_label if ambiguous or (nodes < 0).any() else nodes
-    if (nodes < 0).any():
-        known = "indices" if labels is None else f"labels ({quote(labels, 3)})"
-        raise ValueError(
-            f"{name} holds {quote([items[i] for i in np.flatnonzero(nodes < 0)])}, "
-            f"which the graph lacks. Use the {known} of its {n_nodes} nodes, or a mask."
-        )
-    mask[nodes] = True
-    return mask

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from graphcs._input.labels import arrange, plain, quote
 from graphcs._runtime.aliases import Array, Labels, MatrixLike
-from graphcs._runtime.optional import is_frame, is_instance, require
+from graphcs._runtime.optional import is_frame, is_instance
 
 
 class Table(NamedTuple):
@@ -208,9 +208,3 @@ def _labels(axis: Any) -> Labels | None:
 
 def _as_index(labels: Labels | None) -> Array | None:
     return None if labels is None else np.fromiter(labels, object, len(labels))
-
-
-def labelled(values: Array, columns: Labels | None, index: Any) -> Any:
-    """Return a result as a pandas DataFrame."""
-    pandas = require("pandas", "as_frame=True")
-    return pandas.DataFrame(values, index, columns and list(columns), copy=False)

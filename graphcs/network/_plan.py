@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphcs._input.arrays import check_coordinates, check_rows
+from graphcs._input.arrays import check_rows
+from graphcs._input.coordinates import check_coordinates
 from graphcs._input.params import check_amount
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import dense, freeze

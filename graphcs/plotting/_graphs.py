@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from graphcs._input.arrays import check_rows, shape_of
+from graphcs._input.arrays import check_rows
+from graphcs._input.labels import arrange
 from graphcs._input.params import is_integer
+from graphcs._input.tables import read_table
 from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
 from graphcs._runtime.arrays import dense
-from graphcs._runtime.optional import is_instance
 from graphcs.graph._graph import as_graph
 from graphcs.network._trees import aggregators
 from graphcs.plotting._drawing import (
@@ -76,11 +77,8 @@ def plot_sampling(
 
 
 def _one_signal(x: MatrixLike, n: int, labels: Labels | None, name: str) -> Array:
-    if is_instance(x, "pandas", "Series"):
-        x = x.to_frame().T
-    elif len(shape_of(x)) == 1:
-        x = np.reshape(x, (1, -1))
-    rows = dense(check_rows(x, n, "plot_reconstruction", name=name, labels=labels))
+    settings: Any = {"name": name, "labels": labels, "single": True}
+    rows = dense(check_rows(x, n, "plot_reconstruction", **settings))
     if len(rows) != 1:
         raise ValueError(f"{name} holds {len(rows)} signals. Pass one, such as row 0.")
     return rows[0]
@@ -117,14 +115,16 @@ def plot_reconstruction(
     >>> [ax.get_title() for ax in plotting.plot_reconstruction(graph, x, x + 0.5)]
     ['Truth', 'Estimate', 'Error (RMS 0.5)']
     """
+    x_true, x_pred = read_table(x_true, "x_true"), read_table(x_pred, "x_pred")
     if hasattr(graph, "fit") or isinstance(graph, SensingOperator):
         operator = find_operator(graph)
         graph, n, labels = operator.graph, operator.shape[1], operator.labels
     else:
         graph = as_graph(graph)
         n, labels = graph.n_nodes, graph.labels
-        if labels and hasattr(x_true, "iloc") and not hasattr(x_pred, "iloc"):
-            _refuse_other_order(x_true, labels)
+        if labels and x_true.columns and not x_pred.columns:
+            _refuse_other_order(x_true.columns, labels)
+    labels = labels or x_true.columns
     truth = _one_signal(x_true, n, labels, "x_true")
     estimate = _one_signal(x_pred, n, labels, "x_pred")
     error = estimate - truth
@@ -156,8 +156,8 @@ def plot_reconstruction(
     return ax
 
 
-def _refuse_other_order(x_true: Any, labels: Labels) -> None:
-    if list(map(str, x_true.axes[-1])) != list(map(str, labels)):
+def _refuse_other_order(columns: Labels, labels: Labels) -> None:
+    if arrange(columns, labels, "labels of x_true") is not None:
         raise ValueError(
             "x_true lists the nodes in another order than the graph, and x_pred has no "
             "labels to tell which it follows. Pass the fitted pipeline in place of the "

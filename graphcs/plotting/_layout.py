@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from graphcs._input.arrays import check_coordinates
+from graphcs._input.coordinates import check_coordinates
 from graphcs._runtime.aliases import Array, Labels, MatrixLike
 from graphcs.graph._graph import Graph, components, symmetrized
 

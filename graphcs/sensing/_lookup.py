@@ -1,15 +1,29 @@
 """Finding the operator in a fitted estimator, pipeline or search."""
 
+from collections.abc import Iterator
 from typing import Any
+
+from sklearn.frozen import FrozenEstimator
 
 from graphcs.sensing._operator import SensingOperator
 
 
+def fitted_steps(source: Any) -> Iterator[Any]:
+    """Yield the steps that have an operator, in order, however deeply nested."""
+    if isinstance(source, FrozenEstimator):
+        yield from fitted_steps(source.estimator)
+    elif hasattr(source, "best_estimator_"):
+        yield from fitted_steps(source.best_estimator_)
+    elif hasattr(source, "steps"):
+        for _, step in source.steps:
+            yield from fitted_steps(step)
+    elif hasattr(source, "operator_"):
+        yield source
+
+
 def find_step(source: Any) -> Any:
     """Return the first fitted step of a pipeline or search; else `source` itself."""
-    model = getattr(source, "best_estimator_", source)
-    steps = (step for _, step in getattr(model, "steps", []))
-    return next((step for step in steps if hasattr(step, "operator_")), model)
+    return next(fitted_steps(source), source)
 
 
 def find_operator(source: Any) -> SensingOperator:

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from graphcs._runtime.aliases import Array
 from graphcs.graph._graph import Graph, symmetrized
+from graphcs.plotting._layout import GEOGRAPHIC
 
 # Beyond this many, edges only gray the picture out, and are slow to draw.
 _MAX_EDGES = 50_000
@@ -39,7 +40,11 @@ def draw_graph(
         edges = sparse.triu(symmetrized(graph))
         draw_lines(ax, points, edges.row, edges.col, color="0.82", linewidth=0.5)
     ax.set(xlabel=names[0], ylabel=names[1])
-    ax.set_aspect("equal", adjustable="datalim")
+    aspect = 1.0
+    if names == GEOGRAPHIC:  # degrees of longitude shrink toward the poles
+        middle = (points[:, 1].min() + points[:, 1].max()) / 2
+        aspect = 1 / max(np.cos(np.radians(middle)), 0.1)
+    ax.set_aspect(aspect, adjustable="datalim")
 
 
 def draw_aggregators(ax: Any, points: Array, nodes: Array, filled: bool) -> None:

@@ -39,7 +39,8 @@ def plot_sampling(
     sampler : fitted sampler or pipeline, or SensingOperator
     measurements : int or list of int, optional
         Color only the neighborhoods of these rows of Φ. By default all, each node by
-        the first row that holds it. Colors repeat; nodes in no sum are gray.
+        the first row that holds it. Colors repeat; nodes in no sum are gray. Of a
+        schedule, the default is the first turn.
     coordinates : array, dict or DataFrame of shape (n_nodes, n_dimensions), optional
         The first two dimensions are drawn.
     ax : matplotlib Axes, optional
@@ -53,7 +54,12 @@ def plot_sampling(
     """
     operator = find_operator(sampler)
     (m, n), nodes = operator.shape, aggregators(operator)
-    rows = np.arange(m) if measurements is None else np.atleast_1d(measurements)
+    slots = np.zeros(m, int) if operator.slots is None else operator.slots
+    rows = (
+        np.flatnonzero(slots == 0)
+        if measurements is None
+        else np.atleast_1d(measurements)
+    )
     if not all(is_integer(row) and 0 <= row < m for row in rows) or not rows.size:
         raise ValueError(
             f"measurements must be row numbers from 0 to {m - 1}; got {measurements!r}."
@@ -72,7 +78,11 @@ def plot_sampling(
     draw_aggregators(ax, points, nodes[rows], filled=True)
     p = operator.n_hops
     hops = f", {p} hop{'s' * (p > 1)}" if p else ""
-    caption(ax, f"{m:,} measurements of {n:,} nodes{hops}")
+    title = f"{np.bincount(slots).max():,} measurements of {n:,} nodes{hops}"
+    if slots.any():
+        turns = ", ".join(map(str, np.unique(slots[rows])))
+        title += f"; slot {turns} of {slots.max() + 1}"
+    caption(ax, title)
     return ax
 
 

@@ -1,5 +1,7 @@
 """Where to draw each node."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
@@ -8,6 +10,7 @@ from graphcs._input.coordinates import check_coordinates
 from graphcs._runtime.aliases import Array, Labels, MatrixLike
 from graphcs.graph._graph import Graph, components, symmetrized
 
+GEOGRAPHIC = "longitude", "latitude"
 _N_PIVOTS = 16
 
 
@@ -18,11 +21,20 @@ def positions(
     if coordinates is None and graph is not None:
         if graph.coordinates is None:
             return _layout(graph), ("layout x", "layout y")
+        if graph.geographic:
+            return _unwrapped(graph.coordinates), GEOGRAPHIC
         coordinates = graph.coordinates
     if coordinates is None:
         raise ValueError("There is no graph to lay out. Pass coordinates.")
     points = check_coordinates(coordinates, n_nodes, labels)
     return np.c_[points, np.zeros(n_nodes)][:, :2], ("x", "y")
+
+
+def _unwrapped(points: Any) -> Array:
+    """Keep a network that straddles the date line in one piece."""
+    east = points[:, 0]
+    options = (east + 180) % 360 - 180, east % 360
+    return np.c_[min(east, *options, key=lambda x: np.ptp(x).round(6)), points[:, 1]]
 
 
 def _layout(graph: Graph) -> Array:

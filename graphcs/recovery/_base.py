@@ -20,7 +20,7 @@ from graphcs._runtime.fitting import all_or_nothing
 from graphcs.recovery._batches import BatchMixin, Solve
 from graphcs.recovery._pairing import peek, read_signals, refuse_mix_up, settle_nodes
 from graphcs.recovery._score import weighted_r2
-from graphcs.sensing._measurements import read_measurements, tag_of
+from graphcs.sensing._measurements import as_operator, read_measurements, tag_of
 from graphcs.sensing._operator import SensingOperator, same_matrix
 
 Compute = Callable[[Table], tuple[Array, ...]]
@@ -149,13 +149,16 @@ class BaseRecovery(
                 "between may have made them a plain array), or pass "
                 "operator=sampler.operator_, or any matrix."
             )
-        if isinstance(given, SensingOperator):
-            return given
-        if carried is None:
-            return SensingOperator(given)
-        if given is None or same_matrix(given := SensingOperator(given), carried):
-            return carried  # the same Φ, and it knows its graph
-        return given
+        if given is None:
+            return carried
+        operator = as_operator(given)
+        # A bare matrix gives way to the same Φ that knows its graph.
+        is_bare = not isinstance(given, SensingOperator)
+        return (
+            carried
+            if is_bare and carried and same_matrix(operator, carried)
+            else operator
+        )
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

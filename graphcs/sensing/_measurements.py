@@ -54,8 +54,7 @@ class Measurements(OperatorCarrier):
     def __new__(
         cls, values: MatrixLike, operator: SensingOperator, index: Any = None
     ) -> Self:
-        if not isinstance(operator, SensingOperator):
-            operator = SensingOperator(operator)
+        operator = as_operator(operator)
         table = read_table(values, "values")
         array = np.asarray(table.values)
         if _has_own_names(table.columns):
@@ -84,8 +83,6 @@ class _InAttrs(SensingOperator, dict[str, Any]):  # type: ignore[misc]
     which Φ it was measured with.
     """
 
-    tag: Tag
-
     def __init__(self, tag: Tag) -> None:
         self.__setstate__(tag.operator.__getstate__())
         self.update(fingerprints=sorted(fingerprints(tag.operator)))
@@ -96,6 +93,13 @@ class _InAttrs(SensingOperator, dict[str, Any]):  # type: ignore[misc]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _InAttrs, (self.tag,)
+
+
+def as_operator(given: Any) -> SensingOperator:
+    """Return the plain operator that an operator, a matrix or an `_InAttrs` is."""
+    if isinstance(given, _InAttrs):
+        return given.tag.operator
+    return given if isinstance(given, SensingOperator) else SensingOperator(given)
 
 
 def tag_frame(frame: Any, tag: Tag) -> Any:

@@ -13,12 +13,13 @@ from graphcs import (
 )
 from graphcs.graph import Graph
 from graphcs.recovery import *  # noqa: F403
+from graphcs.recovery._saving import load_recovery
 from graphcs.sampling import *  # noqa: F403
 from graphcs.sensing import Measurements, SensingOperator
 
 __version__ = "0.1.0"
 
-__all__ = ["Graph", "Measurements", "SensingOperator"]
+__all__ = ["Graph", "Measurements", "SensingOperator", "load_recovery"]
 __all__ += [
     "datasets",
     "diagnostics",

@@ -12,13 +12,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from graphcs._input.codes import warn_of_codes
 from graphcs._input.lazy import is_lazy, map_rows
-from graphcs._input.params import check_bounds, check_flag, check_n_jobs
-from graphcs._input.results import labelled, record_feature_names
+from graphcs._input.params import check_flag, check_n_jobs
+from graphcs._input.results import labelled
 from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.fitting import all_or_nothing
 from graphcs.recovery._batches import BatchMixin, Solve
 from graphcs.recovery._pairing import peek, read_signals, refuse_mix_up, settle_nodes
+from graphcs.recovery._saving import SavingMixin
 from graphcs.recovery._score import weighted_r2
 from graphcs.sensing._measurements import as_operator, read_measurements, tag_of
 from graphcs.sensing._operator import SensingOperator, same_matrix
@@ -27,7 +28,12 @@ Compute = Callable[[Table], tuple[Array, ...]]
 
 
 class BaseRecovery(
-    BatchMixin, MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=ABCMeta
+    BatchMixin,
+    SavingMixin,
+    MultiOutputMixin,
+    RegressorMixin,
+    BaseEstimator,
+    metaclass=ABCMeta,
 ):
     """A regressor from measurements to signals; supply `_fit` and `_prepare`."""
 
@@ -66,17 +72,15 @@ class BaseRecovery(
         """
         with all_or_nothing(self):
             check_n_jobs(getattr(self, "n_jobs", None))
-            self._bounds = check_bounds(getattr(self, "bounds", None))
             owner, operator = type(self).__name__, self._choose_operator(Y)
             table, y = read_measurements(Y, operator, owner), peek(y)
-            self.operator_ = settle_nodes(operator, table, y, tag_of(Y).columns)
-            self.n_features_in_, self._columns = operator.shape[0], table.columns
-            record_feature_names(self, table.columns)
+            operator = settle_nodes(operator, table, y, tag_of(Y).columns)
+            self._adopt(operator, table.columns)
             signals = None
             if self._needs_signals():
                 lazy = self._learns_in_blocks
-                signals = read_signals(y, table, self.operator_, owner, lazy)
-                warn_of_codes(signals, self.operator_.labels)
+                signals = read_signals(y, table, operator, owner, lazy)
+                warn_of_codes(signals, operator.labels)
             self._fit(table, signals)
         return self
 

@@ -9,6 +9,7 @@ from graphcs._input.labels import find_labels, is_default
 from graphcs._input.tables import Table, read_table
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import dense
+from graphcs._runtime.warn import scoring
 from graphcs.sensing._lookup import fitted_steps
 
 __all__ = ["mse_db", "rmse", "rmse_scorer", "snr_db", "snr_scorer"]
@@ -150,7 +151,9 @@ def _truth_and_estimate(estimator: Any, X: MatrixLike, y: MatrixLike) -> list[Ar
             "A recovery alone takes measurements, which cannot serve as the truth. "
             "Pass the signals as y, or score a pipeline that starts with the sampler."
         )
-    recovered, truth = estimator.predict(X), read_table(X if y is None else y, "y")
+    with scoring():
+        recovered = estimator.predict(X)
+    truth = read_table(X if y is None else y, "y")
     labels = steps[-1].operator_.labels if steps else None
     labels = labels and labels_to_match(truth, labels, "the estimator")
     truth = truth if labels else Table(truth.values)

@@ -17,6 +17,7 @@ from graphcs._input.results import labelled
 from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.fitting import all_or_nothing
+from graphcs._runtime.warn import scoring
 from graphcs.recovery._batches import BatchMixin, Solve
 from graphcs.recovery._pairing import peek, read_signals, refuse_mix_up, settle_nodes
 from graphcs.recovery._saving import SavingMixin
@@ -141,7 +142,8 @@ class BaseRecovery(
         table, y = self._read(Y), peek(y)
         signals = read_signals(y, table, self.operator_, f"{type(self).__name__}.score")
         refuse_mix_up(self.operator_, table, y)
-        recovered = self.predict(table._replace(columns=None))
+        with scoring():
+            recovered = self.predict(table._replace(columns=None))
         return weighted_r2(signals, np.asarray(recovered, float), sample_weight)
 
     def _choose_operator(self, Y: MatrixLike) -> SensingOperator:

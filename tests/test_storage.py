@@ -17,9 +17,12 @@ from graphcs import (
     WienerRecovery,
 )
 from graphcs.datasets import make_sparse_signals
+from graphcs.graph._graph import origin_of
+from graphcs.sensing._operator import overfit_of, stand_ins_of
 from tests.helpers import SAMPLERS, pipeline, seeded
 
 FORMAT_1 = Path(__file__).parent / "data/operator_format1.npz"
+FORMAT_2 = FORMAT_1.with_name("operator_format2.npz")
 
 
 @pytest.fixture
@@ -37,6 +40,37 @@ def test_format_1_opens_whole():
     edges = [[0, 1.5, 0, 0], [1.5, 0, 2, 0], [0, 0, 0, 1], [0, 0, 1, 0]]
     assert_array_equal(operator.graph.adjacency.toarray(), edges)
     assert_array_equal(operator.graph.coordinates, [[0, 0], [1, 0], [1, 1], [0, 1]])
+
+
+def test_format_2_opens_whole():
+    operator = SensingOperator.load(FORMAT_2)
+    assert_array_equal(operator.matrix.toarray(), [[1, 2, 0, 0], [0, 0.5, -1, 4]])
+    assert operator.labels == ("Zürich", "東京", 7, ("row", 2))
+    assert (operator.nodes.tolist(), operator.slots.tolist()) == ([0, 2], [1, 0])
+    assert (operator.n_hops, operator.graph.geographic) == (1, True)
+    assert_array_equal(operator.graph.coordinates[1], [139.7, 35.7])
+    assert_array_equal(origin_of(operator.graph), [3, 2, 1, 0])
+    assert overfit_of(operator).inflation(np.array([11, 22])) == 1.25
+    rows = np.full((3, 4), np.nan)
+    rows[0, 1], rows[1, [0, 2]], rows[2, 3] = 22, [14, 26], 5
+    stand_ins_of(operator).fill(rows, np.isnan(rows))
+    assert_allclose(rows, [[11, 22, 22, 22], [14, 22, 26, 26], [10, 20, 5, 5]])
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"stand_in_sources": np.full((4, 2), 4)},
+        {"stand_in_sources": np.zeros(4, int)},
+        {"stand_in_means": np.full((4, 3), np.nan)},
+        {"stand_in_covariances": np.ones((4, 2, 2))},
+    ],
+)
+def test_stand_ins_that_do_not_fit_are_refused(change, path):
+    with np.load(FORMAT_2) as archive:
+        np.savez(path, **dict(archive) | change)
+    with pytest.raises(ValueError, match="damaged.*stand-ins"):
+        SensingOperator.load(path)
 
 
 @pytest.mark.parametrize("kind", SAMPLERS)

@@ -20,6 +20,7 @@ from graphcs.sensing import _storage
 from graphcs.sensing._archive import read_archive, write_archive
 from graphcs.sensing._overfit import Overfit
 from graphcs.sensing._parts import Parts
+from graphcs.sensing._stand_ins import StandIns
 
 
 class SensingOperator:
@@ -161,7 +162,8 @@ class SensingOperator:
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         self._parts = parts = Parts(*state)
         freeze(parts.matrix).has_canonical_format = True
-        for array in (parts.nodes, parts.slots):
+        rules = parts.stand_ins.arrays.values() if parts.stand_ins else ()
+        for array in (parts.nodes, parts.slots, *rules):
             if array is not None:
                 freeze(array)
 
@@ -185,7 +187,8 @@ class SensingOperator:
     def _identity(self) -> tuple[Any, ...]:
         rows = (None if a is None else a.tobytes() for a in (self.nodes, self.slots))
         graph = self.graph and graph_digest(self.graph)
-        return self._digest, *rows, graph, self.n_hops, self.labels
+        rules = self._parts.stand_ins and self._parts.stand_ins.digest()
+        return self._digest, *rows, graph, self.n_hops, self.labels, rules
 
 
 # What the package needs of an operator is given by functions, which keeps it out of
@@ -204,18 +207,49 @@ def replace(operator: Operator, **parts: Any) -> Operator:
 def reorder_nodes(operator: SensingOperator, order: Array) -> SensingOperator:
     """Return the same operator with node ``order[j]`` as its column j."""
     matrix, nodes, graph, _, labels = operator._parts[:5]
+    rules = operator._parts.stand_ins
     return replace(
         operator,
         matrix=_check_matrix(matrix[:, order]),
         nodes=None if nodes is None else np.argsort(order)[nodes],
         graph=graph and reordered(graph, order),
         labels=labels and tuple(labels[node] for node in order),
+        stand_ins=rules and rules.reordered(order),
     )
 
 
 def overfit_of(operator: SensingOperator) -> Overfit | None:
     """Return the record of a learned Φ, or None."""
     return operator._parts.overfit
+
+
+def stand_ins_of(operator: SensingOperator) -> StandIns | None:
+    """Return the rules for missing readings, or None if a gap voids its sums."""
+    return operator._parts.stand_ins
+
+
+def rows_by_slot(operator: SensingOperator) -> list[Array]:
+    """List the rows of Φ that are sent together; all of them if none take turns."""
+    slots = operator.slots
+    if slots is None:
+        return [np.arange(operator.shape[0])]
+    return [np.flatnonzero(slots == slot) for slot in range(slots.max() + 1)]
+
+
+def split_by_slot(operator: SensingOperator) -> list[SensingOperator]:
+    """Return the operator of each turn."""
+    if operator.slots is None:
+        return [operator]
+    matrix, nodes = operator.matrix, operator.nodes
+    return [
+        replace(
+            operator,
+            matrix=matrix[rows],
+            nodes=None if nodes is None else nodes[rows],
+            slots=None,
+        )
+        for rows in rows_by_slot(operator)
+    ]
 
 
 def relabelled(operator: SensingOperator, labels: Labels) -> SensingOperator:

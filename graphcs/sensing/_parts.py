@@ -7,6 +7,7 @@ from scipy import sparse
 from graphcs._runtime.aliases import Array, Labels
 from graphcs.graph._graph import Graph
 from graphcs.sensing._overfit import Overfit
+from graphcs.sensing._stand_ins import StandIns
 
 
 class Parts(NamedTuple):
@@ -19,3 +20,4 @@ class Parts(NamedTuple):
     labels: Labels | None
     overfit: Overfit | None = None
     slots: Array | None = None
+    stand_ins: StandIns | None = None

@@ -11,6 +11,7 @@ from graphcs.graph._graph import assemble, origin_of
 from graphcs.sensing._archive import pack_sparse, unpack_sparse
 from graphcs.sensing._overfit import Overfit
 from graphcs.sensing._parts import Parts
+from graphcs.sensing._stand_ins import StandIns
 
 FORMAT = "graphcs.SensingOperator"
 VERSION = 2
@@ -51,6 +52,9 @@ def pack(parts: Parts) -> tuple[dict[str, Any], dict[str, Any]]:
     if graph is not None:
         arrays |= pack_sparse("graph", graph.adjacency)
         arrays |= {"coordinates": graph.coordinates, "origin": origin_of(graph)}
+    if (rules := parts.stand_ins) is not None:
+        header["stand_in_n_used"] = rules.n_used
+        arrays |= {f"stand_in_{name}": part for name, part in rules.arrays.items()}
     return header, arrays
 
 
@@ -81,4 +85,8 @@ def unpack(
     parts: dict[str, Any] = {}
     if header["overfit"] is not None:
         parts["overfit"] = Overfit(arrays["checksums"], float(header["overfit"]))
+    if "stand_in_n_used" in header:
+        rules: Any = {name: arrays.get(f"stand_in_{name}") for name in StandIns._fields}
+        rules["n_used"] = header["stand_in_n_used"]
+        parts["stand_ins"] = StandIns(**rules).checked(n)
     return arguments, parts

@@ -18,6 +18,7 @@ from graphcs.graph._build import neighbor_graph
 from graphcs.graph._dictionary import is_pca
 from graphcs.graph._graph import Graph, as_graph
 from graphcs.sampling._measuring import Boxing, Measuring
+from graphcs.sampling._missing import attach_stand_ins, estimates_gaps
 from graphcs.sampling._problem import Problem, address_nodes
 from graphcs.sensing._operator import (
     SensingOperator,
@@ -51,7 +52,7 @@ class BaseSampler(Measuring, Boxing, metaclass=ABCMeta):
         Parameters
         ----------
         X : array, sparse matrix or table of shape (n_signals, n_nodes), optional
-            Training signals, needed only without a graph or to learn weights. A
+            Training signals, needed only without a graph or to learn from. A
             table's columns are matched to a labelled graph's nodes by label, and
             their order becomes the order of all fitted attributes.
         y : ignored
@@ -61,8 +62,11 @@ class BaseSampler(Measuring, Boxing, metaclass=ABCMeta):
         self
         """
         with all_or_nothing(self):
+            estimates = estimates_gaps(self)
             problem, columns = self._pose(X)
             operator = self._build_operator(problem)
+            if estimates:
+                operator = attach_stand_ins(operator, problem.signals)
             if operator.labels is None and problem.labels is not None:
                 operator = relabelled(operator, problem.labels)
             if problem.nodes.column is not None:
@@ -94,7 +98,7 @@ class BaseSampler(Measuring, Boxing, metaclass=ABCMeta):
             table = read_rows(X, width, owner, labels=labels, lazy=lazy)
             signals = table.values
         nodes = address_nodes(graph, table, positional=self._needs_graph)
-        if self._needs_signals:
+        if self._needs_signals or (signals is not None and estimates_gaps(self)):
             warn_of_codes(signals, nodes.labels)
         if graph is None and self._needs_graph:
             graph = Graph(neighbor_graph(fill_with_means(dense(signals)).T))

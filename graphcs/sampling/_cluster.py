@@ -42,6 +42,8 @@ class ClusterAggregationSampler(BaseSampler):
     clusterer : k-medoids estimator, optional
         Chooses the heads, as its ``medoid_indices_``: the ``KMedoids`` of `kmedoids`
         or of scikit-learn-extra. It is cloned. By default the heads are random.
+    missing : {"propagate", "estimate"}, default="propagate"
+        As in `RandomizedLocalAggregationSampler`.
     random_state : int or RandomState, optional
         Also seeds a `clusterer` that has no seed.
 
@@ -76,6 +78,7 @@ class ClusterAggregationSampler(BaseSampler):
         n_clusters: int | None = None,
         coordinates: MatrixLike = None,
         clusterer: Any = None,
+        missing: str = "propagate",
         random_state: Seed = None,
     ) -> None:
         self.graph = graph
@@ -83,6 +86,7 @@ class ClusterAggregationSampler(BaseSampler):
         self.n_clusters = n_clusters
         self.coordinates = coordinates
         self.clusterer = clusterer
+        self.missing = missing
         self.random_state = random_state
 
     def _given_graph(self) -> GraphLike:

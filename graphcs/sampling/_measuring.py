@@ -8,17 +8,16 @@ import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from graphcs._input.arrays import labels_to_match, read_rows, refuse_infinity
+from graphcs._input.arrays import labels_to_match, read_rows
 from graphcs._input.lazy import is_lazy, map_rows
 from graphcs._input.tables import Table, read_table
 from graphcs._runtime.aliases import Array, MatrixLike
+from graphcs.sampling import _missing
 from graphcs.sensing._carrier import Tag, tagged
 from graphcs.sensing._measurements import Measurements, tag_frame
 from graphcs.sensing._operator import (
     SensingOperator,
     measurement_names,
-    multiplicity,
-    multiply,
 )
 
 
@@ -60,7 +59,8 @@ class Measuring:
         Parameters
         ----------
         X : array, sparse matrix, table or Dask array of shape (n_signals, n_nodes)
-            A NaN reading makes exactly the measurements that include it NaN.
+            A NaN reading makes exactly the measurements that include it NaN,
+            unless the sampler has ``missing="estimate"``.
 
         Returns
         -------
@@ -72,11 +72,7 @@ class Measuring:
 
     def _measure(self, signals: Table) -> Array:
         """Compute the sums of signals that are checked, but for infinity."""
-        Y = multiply(self.operator_, signals.values)
-        # Scanning the signals costs about as much as the product; the sums are fewer.
-        if not (multiplicity(self.operator_).all() and np.isfinite(Y).all()):
-            refuse_infinity(signals.values, "X", "node")
-        return Y
+        return _missing.measure(self.operator_, signals.values)
 
     def _transform(self, X: MatrixLike, measure: Callable[[Table], Array]) -> Any:
         """Pass `X` through the door to `measure`, and label what it returns."""

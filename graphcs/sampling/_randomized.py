@@ -42,6 +42,12 @@ class RandomizedLocalAggregationSampler(LocalAggregationSampler):
         index, integers are labels.
     required : indices, mask or labels, optional
         Nodes that must aggregate, whether or not they are among `candidates`.
+    missing : {"propagate", "estimate"}, default="propagate"
+        By default a sum that lacks a reading is NaN. With ``"estimate"`` the network
+        puts a stand-in in its place, made from readings of the same instant within
+        two hops: the expectation given the four best-correlated live ones, or else
+        the training mean. With no training readings to go by, it is the mean of the
+        live neighbors. A sum with no live reading at all is still NaN.
     random_state : int or RandomState, optional
         An integer gives the same Φ for every `n_jobs` and in every release.
     n_jobs : int, optional
@@ -86,6 +92,7 @@ class RandomizedLocalAggregationSampler(LocalAggregationSampler):
         dominating_set: str = "degree",
         candidates: Any = None,
         required: Any = None,
+        missing: str = "propagate",
         random_state: Seed = None,
         n_jobs: int | None = None,
         verbose: bool = False,
@@ -97,6 +104,7 @@ class RandomizedLocalAggregationSampler(LocalAggregationSampler):
         self.dominating_set = dominating_set
         self.candidates = candidates
         self.required = required
+        self.missing = missing
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.verbose = verbose

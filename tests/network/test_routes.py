@@ -24,6 +24,7 @@ def fitted_samplers(kind, strategy):
         yield A, sampler.set_params(n_measurements=min(30, least + 3 * seed)).fit()
 
 
+@pytest.mark.filterwarnings("ignore:Gaps void")
 @pytest.mark.parametrize("strategy", ["insert", "repeat"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_simulation_equals_transform_and_sends_the_count(kind, strategy, rng):

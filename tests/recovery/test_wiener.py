@@ -51,6 +51,7 @@ def test_intervals_cover_unseen_readings(graph, kind, count, loss, rng):
     assert 0.85 <= np.mean(np.abs(estimate - test) <= 1.645 * std) <= 0.95
 
 
+@pytest.mark.filterwarnings("ignore:Gaps void")
 def test_gaps_in_training_cost_little(graph, rng):
     train, test = smooth_signals(graph, 100), smooth_signals(graph, 200, seed=1)
     gappy = np.where(rng.uniform(size=train.shape) < 0.2, np.nan, train)
@@ -58,6 +59,7 @@ def test_gaps_in_training_cost_little(graph, rng):
     assert rmse(pipe, gappy, test) < 1.06 * rmse(pipe, train, test)
 
 
+@pytest.mark.filterwarnings("ignore:Gaps void")
 def test_node_without_training_readings_is_named(graph, X):
     X[:, 7] = np.nan
     with pytest.warns(UserWarning, match="Nodes 7 have no training reading"):

@@ -6,7 +6,7 @@ import numpy as np
 
 from graphcs._input.params import check_choice
 from graphcs._runtime.aliases import Array
-from graphcs.model_selection import _mean_scores, _parameter_values
+from graphcs.model_selection._results import mean_scores, parameter_values
 from graphcs.plotting._style import COLORS, MARKERS, get_axes
 
 _NAMES = {"n_measurements": "measurements m", "n_hops": "hops p"}
@@ -23,13 +23,13 @@ def _results(search: Any) -> Any:
 
 
 def _score(results: Any, metric: str | None) -> tuple[str, Array]:
-    means = _mean_scores(results)
+    means = mean_scores(results)
     name = check_choice("metric", metric or next(iter(means)), means)
     return f"mean test {name}", means[name]
 
 
 def _parameter(results: Any, name: str) -> list[Any]:
-    values = _parameter_values(results["params"], name)
+    values = parameter_values(results["params"], name)
     if all(value is None for value in values):
         searched = sorted({key for params in results["params"] for key in params})
         raise ValueError(f"The search did not vary {name}. Name one of {searched}.")
@@ -143,13 +143,13 @@ def plot_tradeoff(
     """
     results = _results(search)
     title, scores = _score(results, metric)
-    means = _mean_scores(results)
+    means = mean_scores(results)
     costs = (
         -means[cost] if cost in means else np.array(_parameter(results, cost), float)
     )
     groups = [None] * len(scores)
     if by is not None:
-        lookup = _parameter_values(results["params"], by)
+        lookup = parameter_values(results["params"], by)
         groups = lookup if by == "n_hops" else _parameter(results, by)
 
     ax = get_axes(ax)

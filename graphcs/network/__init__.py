@@ -1,6 +1,6 @@
 """What each node sends to whom, and what that costs."""
 
 from graphcs.network._plan import Energy, RoutePlan
-from graphcs.network._routing import plan_routes
+from graphcs.network._routing import plan_collection, plan_routes
 
-__all__ = ["Energy", "RoutePlan", "plan_routes"]
+__all__ = ["Energy", "RoutePlan", "plan_collection", "plan_routes"]

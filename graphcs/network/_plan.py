@@ -4,20 +4,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphcs._input.arrays import check_rows
-from graphcs._input.coordinates import check_coordinates
+from graphcs._input.arrays import read_rows
 from graphcs._input.params import check_amount
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import dense, freeze
 from graphcs._runtime.optional import require
-from graphcs.network._program import Messages, run_programs, write_programs
+from graphcs.graph._geometry import ground_distances
+from graphcs.network._energy import locate_nodes, locate_station
+from graphcs.network._program import to_json
+from graphcs.network._routes import Routes
+from graphcs.network._simulation import simulate
 from graphcs.network._trees import aggregators
-from graphcs.sensing import Measurements, SensingOperator
-from graphcs.sensing._storage import label_to_json
+from graphcs.sensing import Measurements
+
+_KINDS = ("reading", "sum", "source", "measurement")
 
 
 class Energy(NamedTuple):
-    """The energy for one signal: between nodes, to the base station, and both.
+    """The energy for one instant: between nodes, to the base station, and both.
 
     Examples
     --------
@@ -34,12 +38,21 @@ class Energy(NamedTuple):
 class RoutePlan:
     """The messages that turn one signal into its measurements; see `plan_routes`.
 
+    Costs are those of an instant at which every live node has a reading. Where sums
+    take turns, they are the mean over a period.
+
     Attributes
     ----------
     operator : SensingOperator
     mode : str
-    n_transmissions : int
-        The numbers sent between nodes. The m sent to the base station are extra.
+    sink : int or None
+        The index of the node that all measurements travel to.
+    failed : ndarray
+        The indices of the dead nodes.
+    lost : ndarray
+        The measurements that cannot be taken or delivered without them.
+    n_transmissions : int or float
+        The numbers sent between nodes. Those sent to the base station are extra.
     load : ndarray of shape (n_nodes,)
         How many of those each node sends.
 
@@ -57,87 +70,86 @@ class RoutePlan:
     Energy(local=2.0, uplink=25.0, total=27.0)
     """
 
-    def __init__(
-        self,
-        operator: SensingOperator,
-        mode: str,
-        readings: Messages,
-        sums: Messages,
-        holders: Array,
-    ) -> None:
-        self.operator, self.mode = operator, mode
-        self._readings, self._sums = readings, sums
-        self._holders = holders  # the node that applies each weight of Φ
-        senders = self._links()[0]
-        self.n_transmissions = len(senders)
-        self.load = freeze(np.bincount(senders, minlength=operator.shape[1]))
+    def __init__(self, routes: Routes) -> None:
+        self._routes = routes
+        self.operator, self.mode, self.sink = routes.operator, routes.mode, routes.sink
+        self.failed = freeze(np.flatnonzero(~routes.links.alive))
+        self.lost = freeze(routes.lost)
+        senders, _, counts = routes.traffic()
+        period = len(routes.turns)
+        load = np.bincount(senders, counts, self.operator.shape[1])
+        self.n_transmissions = mean_count(int(counts.sum()), period)
+        self.load = freeze(load / period if period > 1 else load.astype(np.int64))
 
     def __repr__(self) -> str:
-        return f"RoutePlan(mode={self.mode!r}, {self.n_transmissions} transmissions)"
-
-    def _links(self) -> tuple[Array, Array]:
-        """Return the sender and the receiver of each transmission."""
-        readings, sums = self._readings, self._sums
-        return np.r_[readings.sender, sums.sender], np.r_[
-            readings.receiver, sums.receiver
-        ]
+        count = f"{round(self.n_transmissions, 2)} transmissions"
+        lost = f", {len(self.lost)} of {self.operator.shape[0]} measurements lost"
+        return f"RoutePlan(mode={self.mode!r}, {count}{lost if self.lost.size else ''})"
 
     def energy(
-        self, coordinates: MatrixLike, base_station: MatrixLike, exponent: float = 2
+        self,
+        coordinates: MatrixLike = None,
+        base_station: MatrixLike = None,
+        exponent: float = 2,
     ) -> Energy:
         """Add up distance ** `exponent` over all transmissions, as the paper does.
 
+        Between latitudes and longitudes, distances are great-circle kilometers.
+
         Parameters
         ----------
-        coordinates : array, dict or DataFrame of shape (n_nodes, n_dimensions), or None
-            None takes the graph's. An array follows the operator's columns.
-        base_station : array of shape (n_dimensions,)
-            Each measurement is sent there once, by its aggregator.
+        coordinates : array, dict or table of shape (n_nodes, n_dimensions), optional
+            By default the graph's. An array follows the operator's columns.
+        base_station : array of shape (n_dimensions,), dict or Series
+            Each measurement is sent there once, by its aggregator or else by the sink.
+            It may be left out if the sink is the end. On the globe, name the
+            ``latitude`` and ``longitude``. Two unnamed degrees are taken in the order
+            that lies by the network, and refused if neither clearly does.
         exponent : float, default=2
             The path-loss exponent.
         """
-        operator = self.operator
-        exponent = check_amount("exponent", exponent)
-        if coordinates is None:
-            coordinates = operator.graph and operator.graph.coordinates
-        if coordinates is None:
-            raise ValueError("The graph has no positions. Pass coordinates.")
-        points = check_coordinates(coordinates, operator.shape[1], operator.labels)
-        station = np.atleast_1d(np.asarray(base_station, float))
-        if station.shape != points.shape[1:] or not np.isfinite(station).all():
-            raise ValueError(
-                f"base_station must be a point with {points.shape[1]} finite "
-                f"coordinates, like the nodes; got {base_station!r}."
-            )
-        senders, receivers = self._links()
-        hops = (
-            points[senders] - points[receivers],
-            points[aggregators(operator)] - station,
-        )
-        local, uplink = (
-            float((np.linalg.norm(hop, axis=1) ** exponent).sum()) for hop in hops
-        )
+        routes, exponent = self._routes, check_amount("exponent", exponent)
+        points, geographic = locate_nodes(self.operator, coordinates)
+
+        def cost(tails: Array, heads: Array, counts: Any) -> float:
+            each = ground_distances(tails, heads, geographic) ** exponent
+            return float((counts * each).sum() / len(routes.turns))
+
+        senders, receivers, counts = routes.traffic()
+        local, uplink = cost(points[senders], points[receivers], counts), 0.0
+        if base_station is not None or self.sink is None:
+            ends = aggregators(self.operator)[routes.sent]
+            ends = ends if self.sink is None else np.full(len(ends), self.sink)
+            station = locate_station(base_station, points, geographic)
+            uplink = cost(points[ends], station, 1)
         return Energy(local, uplink, local + uplink)
 
     def to_frame(self) -> Any:
         """Return a pandas DataFrame with one row for each transmission.
 
-        Its columns are ``sender``, ``receiver``, ``kind`` (``"reading"`` or ``"sum"``)
-        and ``content``: the node whose reading it is, or the number of the measurement
-        that it is part of. Nodes go by their labels.
+        Its columns are ``sender``, ``receiver``, ``kind``, ``content`` and, where sums
+        take turns, ``slot``. Nodes go by their labels. The kinds are
+
+        - ``"reading"``: of the node under ``content``, or its stand-in;
+        - ``"sum"``: a part of the measurement with that number;
+        - ``"source"``: that node's reading, sent to stand in for a failed one;
+        - ``"measurement"``: that measurement, on its way to the sink.
         """
-        pandas = require("pandas", "RoutePlan.to_frame")
+        pandas, routes = require("pandas", "RoutePlan.to_frame"), self._routes
         labels = self.operator.labels or range(self.operator.shape[1])
         names = pandas.Series(list(labels), dtype=object).to_numpy()
-        senders, receivers = self._links()
-        counts = len(self._readings.content), len(self._sums.content)
-        columns = {
-            "sender": names[senders],
-            "receiver": names[receivers],
-            "kind": np.repeat(["reading", "sum"], counts),
-            "content": np.r_[names[self._readings.content], self._sums.content],
-        }
-        return pandas.DataFrame(columns).infer_objects()
+        names = np.r_[names, names[routes.deputies.absent]]
+        parts = []
+        for slot, turn in enumerate(routes.turns):
+            lists = turn.readings, turn.sums, turn.sources, routes.deliveries(turn)
+            for kind, (content, sender, receiver) in zip(_KINDS, lists, strict=True):
+                of_node = kind in ("reading", "source")
+                content = names[content] if of_node else content.astype(object)
+                kinds, slots = (np.full(len(content), v, object) for v in (kind, slot))
+                parts.append([names[sender], names[receiver], kinds, content, slots])
+        columns = ["sender", "receiver", "kind", "content", "slot"]
+        table = pandas.DataFrame(np.concatenate(parts, axis=1).T, columns=columns)
+        return table.iloc[:, : 4 if self.operator.slots is None else 5].infer_objects()
 
     def to_dict(self) -> dict[str, Any]:
         """Return each node's instructions, under its label, ready for `json.dump`.
@@ -145,42 +157,48 @@ class RoutePlan:
         A node passes each reading under ``"forward"`` on to its next hops. For each
         entry of ``"sums"`` it adds up the weighted readings and the partial sums that
         it waits for, and sends the total on, or to the base station. Tuple labels
-        become lists.
+        become lists. ``"version"`` is 1, or 2 for a plan with a sink, failed nodes,
+        slots or stand-ins; docs/deployment.md describes both.
         """
-        m, n = self.operator.shape
-        names = label_to_json(self.operator.labels) or range(n)
-        return {
-            "format": "graphcs.RoutePlan",
-            "version": 1,
-            "mode": self.mode,
-            "n_measurements": int(m),
-            "n_transmissions": self.n_transmissions,
-            "nodes": [
-                {"node": name, **program.to_json(names.__getitem__)}
-                for name, program in zip(names, self._programs(), strict=True)
-            ],
-        }
+        return to_json(self._routes, self.n_transmissions)
 
-    def _programs(self) -> Any:
-        return write_programs(self.operator, self._readings, self._sums, self._holders)
-
-    def simulate(self, X: MatrixLike, *, return_count: bool = False) -> Any:
+    def simulate(
+        self, X: MatrixLike, *, return_count: bool = False, start: int = 0
+    ) -> Any:
         """Carry out the instructions of `to_dict`, message by message.
 
         Parameters
         ----------
-        X : array or DataFrame of shape (n_signals, n_nodes)
+        X : array or table of shape (n_signals, n_nodes)
+            What it holds for failed nodes is ignored.
         return_count : bool, default=False
-            Also return the number of messages sent between nodes for each signal.
+            Also return the mean number of messages between nodes for a signal. That
+            includes the readings fetched for stand-ins.
+        start : int, default=0
+            Where sums take turns, as in `ScheduledSampler.transform`.
 
         Returns
         -------
         Y : Measurements of shape (n_signals, n_measurements)
-            What reaches the base station, which equals the sampler's ``transform(X)``.
+            What reaches the base station. If no node has failed, that equals the
+            sampler's ``transform(X)``.
         """
-        operator = self.operator
-        m, n = operator.shape
-        X = dense(check_rows(X, n, "RoutePlan.simulate", labels=operator.labels))
-        values, count = run_programs(self._programs(), X.astype(float), m)
-        Y = Measurements(values.astype(X.dtype), operator)
-        return (Y, count) if return_count else Y
+        operator, period = self.operator, len(self._routes.turns)
+        owner = "RoutePlan.simulate"
+        values, _, index = read_rows(
+            X, operator.shape[1], owner, labels=operator.labels
+        )
+        due = (start + np.arange(values.shape[0])) % period
+        sums, count = simulate(self._routes, dense(values).astype(float), due)
+        Y = Measurements(sums.astype(values.dtype), operator, index)
+        return (Y, mean_count(count, len(Y))) if return_count else Y
+
+
+def mean_count(total: int, parts: int) -> int | float:
+    """Divide, and keep a whole result an integer."""
+    return total / parts if total % parts else total // parts
+
+
+def traffic_of(plan: RoutePlan) -> tuple[Array, Array, Array]:
+    """Return senders, receivers, and how often each pair occurs in a period."""
+    return plan._routes.traffic()

@@ -1,23 +1,17 @@
-"""A plan as instructions for each node, and a network that carries them out."""
+"""A plan as instructions for each node."""
 
-from collections import defaultdict, deque
-from collections.abc import Callable
+from collections import defaultdict
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from graphcs._runtime.aliases import Array
+from graphcs.network._routes import Routes, Turn, reachable_sources
 from graphcs.network._trees import aggregators
-from graphcs.sensing import SensingOperator
-
-
-class Messages(NamedTuple):
-    """Transmissions of one kind, as parallel arrays."""
-
-    content: Array  # the node whose reading it is, or the row that it is part of
-    sender: Array
-    receiver: Array
+from graphcs.sensing._operator import stand_ins_of
+from graphcs.sensing._stand_ins import StandIns
+from graphcs.sensing._storage import label_to_json
 
 
 @dataclass
@@ -26,98 +20,136 @@ class Sum:
 
     weights: dict[int, float] = field(default_factory=dict)  # by the reading's node
     wait_for: list[int] = field(default_factory=list)  # senders of partial sums
-    to: int | None = None  # None for the base station
+    to: int | None = None  # None once the measurement is whole
 
 
 @dataclass
 class Program:
-    """All that one node must know."""
+    """All that one node must know in one turn."""
 
     forward: dict[int, list[int]] = field(default_factory=dict)  # reading: next hops
     sums: dict[int, Sum] = field(default_factory=lambda: defaultdict(Sum))  # by row
 
-    def to_json(self, name: Callable[[int], Any]) -> dict[str, Any]:
-        return {
-            "forward": [
-                {"reading": name(reading), "to": list(map(name, hops))}
-                for reading, hops in self.forward.items()
-            ],
-            "sums": [
-                {
-                    "measurement": row,
-                    "weights": [
-                        [name(v), weight] for v, weight in part.weights.items()
-                    ],
-                    "wait_for": list(map(name, part.wait_for)),
-                    "to": [] if part.to is None else [name(part.to)],
-                    "uplink": part.to is None,
-                }
-                for row, part in sorted(self.sums.items())
-            ],
-        }
+
+@dataclass
+class Duty:
+    """A stand-in that a node computes: its own, or as a deputy another's."""
+
+    node: int
+    host: int
+    paths: dict[int, list[int]]  # by a source's rank, its way to the host
 
 
 def _rows(*columns: Array) -> Any:
     return zip(*(column.tolist() for column in columns), strict=True)
 
 
-def write_programs(
-    operator: SensingOperator, readings: Messages, sums: Messages, holders: Array
-) -> list[Program]:
+def write_programs(routes: Routes, turn: Turn) -> list[Program]:
     """Hand each message, and each weight of Φ, to the node that deals with it."""
-    programs = [Program() for _ in range(operator.shape[1])]
-    for row, node in enumerate(aggregators(operator).tolist()):
+    programs = [Program() for _ in range(routes.operator.shape[1])]
+    for row, node in _rows(turn.rows, aggregators(routes.operator)[turn.rows]):
         programs[node].sums[row] = Sum()
-    for reading, sender, receiver in _rows(*readings):
+    for reading, sender, receiver in _rows(*turn.readings):
         programs[sender].forward.setdefault(reading, []).append(receiver)
-    for row, sender, receiver in _rows(*sums):
+    for row, sender, receiver in _rows(*turn.sums):
         programs[sender].sums[row].to = receiver
         programs[receiver].sums[row].wait_for.append(sender)
-    entries = operator.matrix.tocoo()
+    entries = turn.matrix.tocoo()
     for node, row, reading, weight in _rows(
-        holders, entries.row, entries.col, entries.data
+        turn.holders, turn.rows[entries.row], entries.col, entries.data
     ):
         programs[node].sums[row].weights[reading] = weight
     return programs
 
 
-def run_programs(programs: list[Program], X: Array, m: int) -> tuple[Array, int]:
-    """Deliver messages until none is left; return the uplink and how many were sent.
+def write_duties(routes: Routes) -> dict[int, Duty]:
+    """List the stand-in behind each value that is in some sum, by that value."""
+    if stand_ins_of(routes.operator) is None:
+        return {}
+    values = np.unique(np.concatenate([turn.matrix.indices for turn in routes.turns]))
+    own = np.arange(routes.operator.shape[1])
+    nodes, hosts = (np.r_[own, others][values] for others in routes.deputies)
+    table = reachable_sources(routes.operator, routes.links, nodes, hosts)
+    duties = [
+        Duty(node, host, {rank: [v] for rank, v in enumerate(sources) if v >= 0})
+        for node, host, sources in _rows(nodes, hosts, table)
+    ]
+    for entry, _, receiver in _rows(*routes.links.paths(hosts, table)):
+        duty, rank = divmod(entry, table.shape[1])
+        duties[duty].paths[rank].append(receiver)
+    return dict(zip(values.tolist(), duties, strict=True))
 
-    A node sees only its own reading and what it is sent. Each message holds one
-    number for each signal.
-    """
-    Y, n_sent = np.full((len(X), m), np.nan), 0
-    uses: dict[tuple[int, int], list[int]] = defaultdict(list)
-    totals, awaited = {}, {}
-    # A delivery is (node, is a reading, whose reading or which row, value).
-    inbox = deque((node, True, node, X[:, node]) for node in range(len(programs)))
-    for node, program in enumerate(programs):
-        for row, part in program.sums.items():
-            totals[node, row] = np.zeros(len(X))
-            awaited[node, row] = len(part.weights) + len(part.wait_for)
-            if not awaited[node, row]:
-                Y[:, row] = 0  # a row of Φ with no weights
-            for reading in part.weights:
-                uses[node, reading].append(row)
 
-    while inbox:
-        node, is_reading, content, value = inbox.popleft()
-        program, terms = programs[node], [(content, value)]
-        if is_reading:
-            for receiver in program.forward.get(content, ()):
-                inbox.append((receiver, True, content, value))
-                n_sent += 1
-            rows = uses.get((node, content), ())
-            terms = [(row, program.sums[row].weights[content] * value) for row in rows]
-        for row, term in terms:
-            totals[node, row] += term
-            awaited[node, row] -= 1
-            if awaited[node, row] == 0:
-                total, to = totals.pop((node, row)), program.sums[row].to
-                if to is None:
-                    Y[:, row] = total
-                else:
-                    inbox.append((to, False, row, total))
-                    n_sent += 1
-    return Y, n_sent
+def to_json(routes: Routes, n_transmissions: float) -> dict[str, Any]:
+    """Write version 1 if that can hold the plan, so that its readers keep working."""
+    operator, rules = routes.operator, stand_ins_of(routes.operator)
+    (m, n), failed = operator.shape, np.flatnonzero(~routes.links.alive)
+    names = list(label_to_json(operator.labels) or range(n))
+    names += [{"for": names[v], "at": names[at]} for v, at in _rows(*routes.deputies)]
+    nodes: list[dict[str, Any]] = [
+        {"node": name, "forward": [], "sums": []} for name in names[:n]
+    ]
+    document = {
+        "format": "graphcs.RoutePlan",
+        "version": 1,
+        "mode": routes.mode,
+        "n_measurements": int(m),
+        "n_transmissions": n_transmissions,
+        "nodes": nodes,
+    }
+    needs = rules, routes.sink, operator.slots
+    is_plain = not failed.size and all(part is None for part in needs)
+    for slot, turn in enumerate(routes.turns):
+        when = {} if is_plain else {"slot": slot}
+        for entry, program in zip(nodes, write_programs(routes, turn), strict=True):
+            entry["forward"] += [
+                {"reading": names[reading], "to": [names[v] for v in hops], **when}
+                for reading, hops in program.forward.items()
+            ]
+            entry["sums"] += [
+                {"measurement": row, **_sum_json(part, names), **when}
+                for row, part in sorted(program.sums.items())
+            ]
+    if is_plain:
+        return document
+
+    for entry, hop in zip(nodes, routes.next_hop.tolist(), strict=True):
+        entry |= {"to_sink": [names[hop]] if hop >= 0 else [], "stand_ins": []}
+    if rules is not None:
+        for value, duty in write_duties(routes).items():
+            rule = {"reading": names[value], **_duty_json(duty, rules, names)}
+            nodes[duty.host]["stand_ins"].append(rule)
+    return document | {
+        "version": 2,
+        "period": len(routes.turns),
+        "sink": [] if routes.sink is None else [names[routes.sink]],
+        "failed": [names[v] for v in failed],
+        "lost": routes.lost.tolist(),
+    }
+
+
+def _sum_json(part: Sum, names: list[Any]) -> dict[str, Any]:
+    return {
+        "weights": [[names[v], weight] for v, weight in part.weights.items()],
+        "wait_for": [names[v] for v in part.wait_for],
+        "to": [] if part.to is None else [names[part.to]],
+        "uplink": part.to is None,
+    }
+
+
+def _duty_json(duty: Duty, rules: StandIns, names: list[Any]) -> dict[str, Any]:
+    node, kept = duty.node, np.r_[0, 1 + np.array(list(duty.paths), int)]
+    rule: dict[str, Any] = {
+        "sources": [
+            {"path": [names[v] for v in path], "hops": int(rules.hops[node, rank])}
+            for rank, path in duty.paths.items()
+        ],
+        "default": None if rules.means is None else float(rules.means[node, 0]),
+    }
+    if rules.means is None or rules.covariances is None or not rules.is_learned(node):
+        return rule
+    return rule | {
+        "n_used": rules.n_used,
+        "means": rules.means[node, kept].tolist(),
+        "covariance": rules.covariances[node][np.ix_(kept, kept)].tolist(),
+    }

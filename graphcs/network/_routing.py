@@ -1,27 +1,26 @@
-"""Choosing, on each link of each tree, between raw readings and partial sums."""
+"""Planning a network's messages, with aggregation and without."""
 
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
+from graphcs._input.labels import name_nodes
+from graphcs._input.nodes import Nodes
 from graphcs._input.params import check_choice
-from graphcs._runtime.aliases import Array
-from graphcs._runtime.jit import kernel
-from graphcs._runtime.parallel import STOP, run_watched
+from graphcs._runtime.aliases import GraphLike
+from graphcs.graph._graph import Graph, as_graph
+from graphcs.network._mixing import MODES
 from graphcs.network._plan import RoutePlan
-from graphcs.network._program import Messages
-from graphcs.network._trees import aggregators, grow_forest, members_by_aggregator
+from graphcs.network._routes import find_routes
 from graphcs.sensing._lookup import find_operator
 from graphcs.sensing._operator import SensingOperator
 
-# A link carries raw readings while they are at most this many times its partial sums.
-# Up to 1 that never costs more; beyond, it pays where trees share a reading's path.
-_RATIOS = {"aggregate": (0,), "forward": (np.inf,), "best": (1, 2, 4, np.inf)}
-MODES = (*_RATIOS, "direct")
 
-
-def plan_routes(operator: Any, mode: str = "best") -> RoutePlan:
+def plan_routes(
+    operator: Any, mode: str = "best", *, sink: Any = None, failed: Any = None
+) -> RoutePlan:
     """Work out the messages by which a network computes its measurements.
 
     One transmission is one number crossing one edge, in the edge's direction.
@@ -35,6 +34,14 @@ def plan_routes(operator: Any, mode: str = "best") -> RoutePlan:
         measurement. ``"best"`` forwards near the leaves and sums near the root, and
         never takes more transmissions than either. ``"direct"`` ignores the edges:
         each member sends its reading straight to its aggregators.
+    sink : label or index, optional
+        A node that the measurements then travel to, along shortest paths. By default
+        each aggregator has an uplink of its own.
+    failed : indices, mask or labels, optional
+        Nodes that neither read nor relay. A sum is lost, and listed in ``plan.lost``,
+        if its aggregator has failed or is cut off from the sink. Without stand-ins
+        (``missing="estimate"``), so is a sum that holds a failed or cut-off node. The
+        weights stay as they are, so a fitted or saved recovery keeps working.
 
     Returns
     -------
@@ -50,108 +57,67 @@ def plan_routes(operator: Any, mode: str = "best") -> RoutePlan:
     5677
     """
     operator = find_operator(operator)
-    if check_choice("mode", mode, MODES) == "direct":
-        return _plan_direct(operator)
-    matrix, roots = operator.matrix, aggregators(operator)
-    first_rows, tree_of_row = _group_rows(matrix, roots)
-    mask = matrix[first_rows]
-    forest = grow_forest(operator, roots[first_rows], mask)
-    n_sums = np.repeat(np.bincount(tree_of_row), np.diff(forest.start))
-    is_link = forest.parent >= 0
-    readers = forest.place[np.argsort(mask.indices, kind="stable")]
-
-    def relay(raw: Array, limit: int, out: Array, holder: Array) -> int:
-        tree = forest.node, forest.parent, raw
-        return run_watched(
-            lambda pulse: _relay(
-                tree, readers, matrix.shape[1], limit, out, holder, pulse
+    check_choice("mode", mode, MODES)
+    nodes = Nodes(operator.shape[1], operator.labels)
+    alive = ~nodes.select([] if failed is None else failed, "failed")
+    if sink is not None:
+        if np.ndim(sink) and not isinstance(sink, tuple):
+            raise ValueError(f"sink must be one node's label or index; got {sink!r}.")
+        sink = int(nodes.find([sink], "sink")[0])
+        if not alive[sink]:
+            raise ValueError(
+                f"The sink {name_nodes([sink], operator.labels)} is among the failed "
+                "nodes, so nothing can arrive. Choose another sink."
             )
-        )
-
-    holder = np.empty(len(forest.node), np.int64)
-    least = 2**62
-    for ratio in _RATIOS[mode]:
-        trial = is_link & (forest.size <= ratio * n_sums)
-        summed = int(n_sums[is_link & ~trial].sum())
-        count = relay(trial, least - summed, np.empty((0, 3), np.int64), holder)
-        if summed + count < least:
-            least, raw, n_raw = summed + count, trial, count
-    readings = np.empty((n_raw, 3), np.int64)
-    relay(raw, n_raw + 1, readings, holder)
-
-    links = np.flatnonzero(is_link & ~raw)
-    link_bounds = np.searchsorted(links, forest.start)
-    rows, picks = _unfold(link_bounds, tree_of_row)
-    sent = links[picks]
-    sums = Messages(rows, forest.node[sent], forest.node[forest.parent[sent]])
-    holders = holder[forest.place[_unfold(mask.indptr, tree_of_row)[1]]]
-    return RoutePlan(operator, mode, Messages(*readings.T), sums, holders)
+    return RoutePlan(find_routes(operator, mode, sink, alive))
 
 
-def _plan_direct(operator: SensingOperator) -> RoutePlan:
-    roots, mask = members_by_aggregator(operator)
-    heads, members = np.repeat(roots, np.diff(mask.indptr)), mask.indices
-    away = heads != members
-    readings = Messages(members[away], members[away], heads[away])
-    sums = Messages(*np.empty((3, 0), np.int64))
-    holders = np.repeat(aggregators(operator), np.diff(operator.matrix.indptr))
-    return RoutePlan(operator, "direct", readings, sums, holders)
+def plan_collection(graph: GraphLike, sink: Any, *, failed: Any = None) -> RoutePlan:
+    """Work out the plan to beat, in which every reading travels to the sink.
 
+    Parameters
+    ----------
+    graph : graph-like, or a fitted sampler or pipeline
+    sink, failed
+        As in `plan_routes`.
 
-def _group_rows(matrix: sparse.csr_array, roots: Array) -> tuple[Array, Array]:
-    """Let rows of the same aggregator and members share a tree.
+    Returns
+    -------
+    plan : RoutePlan
+        Its measurement j is the reading of node j.
 
-    Returns the first row of each tree, and the tree of each row.
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from graphcs.network import plan_collection
+    >>> path = np.eye(4, k=1) + np.eye(4, k=-1)
+    >>> plan_collection(path, sink=0).load
+    array([0, 3, 2, 1])
     """
-    if len(np.unique(roots)) == len(roots):
-        return np.arange(len(roots)), np.arange(len(roots))
-    members = np.split(matrix.indices, matrix.indptr[1:-1])
-    first: dict[tuple[int, bytes], int] = {}
-    leaders = [
-        first.setdefault((root, members[row].tobytes()), row)
-        for row, root in enumerate(roots.tolist())
-    ]
-    return np.unique(leaders, return_inverse=True)
+    if sink is None:
+        raise ValueError("sink must be one node's label or index; got None.")
+    return plan_routes(every_reading(graph), "forward", sink=sink, failed=failed)
 
 
-def _unfold(bounds: Array, runs: Array) -> tuple[Array, Array]:
-    """List each i with each index from ``bounds[runs[i]]`` up to the next bound."""
-    lengths = np.diff(bounds)[runs]
-    owners = np.repeat(np.arange(len(runs)), lengths)
-    shifts = bounds[runs] - (np.cumsum(lengths) - lengths)
-    return owners, np.arange(len(owners)) + shifts[owners]
+def every_reading(source: Any) -> SensingOperator:
+    """Return the operator by which each node of a graph or sampler sends its own."""
+    if hasattr(source, "fit") or isinstance(source, SensingOperator):
+        operator = find_operator(source)
+        graph, n, labels = operator.graph, operator.shape[1], operator.labels
+    else:
+        graph = as_graph(source)
+        n, labels = graph.n_nodes, graph.labels
+    return SensingOperator(sparse.eye_array(n), np.arange(n), graph, 0, labels)
 
 
-@kernel
-def _relay(
-    tree: tuple[Array, Array, Array],
-    readers: Array,
-    n: int,
-    limit: int,
-    out: Array,
-    holder: Array,
-    pulse: Array,
-) -> int:
-    """Walk each reading up its raw links; count the messages, but stop at `limit`.
+def central_node(graph: Graph) -> int | None:
+    """Find the node that all readings reach in the fewest hops, if all reach one.
 
-    `readers` lists the members' places, with those of one node together. A node is
-    sent each reading once. Messages (reading, sender, receiver) go to `out` if it has
-    room, and the node where a walk ends, which applies the weight, to `holder`.
+    On a large graph it is judged from some of the nodes.
     """
-    node, parent, raw = tree
-    heard, count = np.full(n, -1), 0
-    for first in readers:
-        if count >= limit or pulse[STOP]:
-            break
-        reading, place = node[first], first
-        while raw[place]:
-            receiver = node[parent[place]]
-            if heard[receiver] != reading:
-                heard[receiver] = reading
-                if count < len(out):
-                    out[count, 0], out[count, 1] = reading, node[place]
-                    out[count, 2] = receiver
-                count += 1
-            place = parent[place]
-        holder[first] = node[place]
-    return count
+    n = graph.n_nodes
+    count = min(n, max(16, 2**22 // (n + graph.adjacency.nnz)))
+    origins = np.random.RandomState(0).choice(n, count, replace=False)
+    hops = csgraph.dijkstra(abs(graph.adjacency), indices=origins, unweighted=True)
+    totals = hops.sum(axis=0)
+    return int(totals.argmin()) if np.isfinite(totals.min()) else None

@@ -6,11 +6,26 @@ import numpy as np
 from scipy import sparse
 
 from graphcs._input.labels import name_nodes
-from graphcs._runtime.aliases import Array
+from graphcs._runtime.aliases import Array, Labels
 from graphcs._runtime.jit import kernel
 from graphcs._runtime.parallel import STOP, run_watched
-from graphcs.graph._hops import Edges, in_edges
+from graphcs.graph._graph import incoming
+from graphcs.graph._hops import Edges
 from graphcs.sensing import SensingOperator
+
+
+class Messages(NamedTuple):
+    """Transmissions of one kind, as parallel arrays."""
+
+    content: Array  # the node whose reading it is, or the row that it is part of
+    sender: Array
+    receiver: Array
+
+    def where(self, kept: Array) -> "Messages":
+        return Messages(*(column[kept] for column in self))
+
+
+NO_MESSAGES = Messages(*np.empty((3, 0), np.int64))
 
 
 class Forest(NamedTuple):
@@ -99,26 +114,34 @@ def aggregators(operator: SensingOperator) -> Array:
     return operator.nodes
 
 
-def grow_forest(
-    operator: SensingOperator, roots: Array, mask: sparse.csr_array
-) -> Forest:
-    """Join the nodes in row i of `mask` to ``roots[i]`` along the graph's edges."""
-    graph = operator.graph
-    if graph is None:
+def incoming_edges(operator: SensingOperator) -> sparse.csr_array:
+    """Return the matrix whose row i lists the nodes that can send to node i."""
+    if operator.graph is None:
         raise ValueError(
             "The operator has no graph to route along. Build it as "
             "SensingOperator(matrix, nodes, graph)."
         )
+    return incoming(operator.graph)
+
+
+def grow_forest(
+    edges: sparse.csr_array,
+    roots: Array,
+    mask: sparse.csr_array,
+    labels: Labels | None = None,
+) -> Forest:
+    """Join the nodes in row i of `mask` to ``roots[i]`` along incoming `edges`."""
     start, place = np.zeros(len(roots) + 1, np.int64), np.empty(mask.nnz, np.int64)
     rows = mask.indptr.astype(np.int64), mask.indices.astype(np.int64)
+    # One type for every caller, so that the kernel is compiled once.
+    links = edges.indptr.astype(np.int64), edges.indices.astype(np.int32)
+    roots = roots.astype(np.int64)
     table, lost = run_watched(
-        lambda pulse: _grow(in_edges(graph), roots, rows, start, place, pulse)
+        lambda pulse: _grow(links, roots, rows, start, place, pulse)
     )
     if lost >= 0:
         root = roots[np.searchsorted(mask.indptr, lost, "right") - 1]
-        member, head = (
-            name_nodes([v], operator.labels) for v in (mask.indices[lost], root)
-        )
+        member, head = (name_nodes([v], labels) for v in (mask.indices[lost], root))
         raise ValueError(
             f"No path leads from node {member} to its aggregator {head}. Add edges, or "
             "use plan_routes(..., mode='direct') if nodes reach their aggregator in "
@@ -128,16 +151,19 @@ def grow_forest(
     return Forest(start, node, parent, size, place)
 
 
-def members_by_aggregator(operator: SensingOperator) -> tuple[Array, sparse.csr_array]:
+def members_by_aggregator(
+    matrix: sparse.csr_array, roots: Array
+) -> tuple[Array, sparse.csr_array]:
     """Return the distinct aggregators, and the mask of all that each one sums."""
-    roots, row_root = np.unique(aggregators(operator), return_inverse=True)
-    entries = operator.matrix.tocoo()
+    roots, row_root = np.unique(roots, return_inverse=True)
+    entries = matrix.tocoo()
     pairs = row_root[entries.row], entries.col
-    shape = len(roots), operator.shape[1]
+    shape = len(roots), matrix.shape[1]
     return roots, sparse.csr_array((np.ones(entries.nnz, bool), pairs), shape)
 
 
 def total_hops(operator: SensingOperator) -> int:
     """Add up the distances from each aggregator to each of its members."""
-    forest = grow_forest(operator, *members_by_aggregator(operator))
+    trees = members_by_aggregator(operator.matrix, aggregators(operator))
+    forest = grow_forest(incoming_edges(operator), *trees, operator.labels)
     return int(forest.size[forest.parent >= 0].sum())

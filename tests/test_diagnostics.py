@@ -8,6 +8,7 @@ from scipy.sparse import csgraph
 from graphcs import RandomizedLocalAggregationSampler as Sampler
 from graphcs import SensingOperator, diagnostics
 from graphcs.graph import compute_basis
+from graphcs.network import plan_routes
 from tests.helpers import KINDS, random_adjacency
 
 
@@ -91,3 +92,49 @@ def test_summary_gathers_the_functions(graph):
 def test_no_guarantee_for_weights_that_are_not_independent():
     equal_rows = SensingOperator(np.ones((3, 4)))
     assert not diagnostics.known_support_guarantee(equal_rows, [0, 1], basis="dct")
+
+
+@pytest.mark.parametrize(
+    ("m", "verdict"),
+    [(1, "pays:"), (2, "not pay in total traffic"), (4, "does not pay:")],
+)
+def test_summary_sets_traffic_beside_sending_everything(m, verdict):
+    path = np.eye(7, k=1) + np.eye(7, k=-1)
+    sums = SensingOperator(np.ones((m, 7)), [4] * m, path, labels=list("abcdefg"))
+    report = diagnostics.summary(sums)
+    plan = plan_routes(sums, sink="d")
+    assert report["sink"] == "d"
+    assert report["n_transmissions"] == plan.n_transmissions
+    assert report["max_load"] == plan.load.max()
+    assert (report["n_transmissions_collecting"], report["max_load_collecting"]) == (
+        12,
+        3,
+    )
+    assert report["aggregation_pays"] == (m == 1)
+    assert verdict in report["verdict"]
+    assert diagnostics.summary(sums, sink="a")["n_transmissions_collecting"] == 21
+
+
+def test_summary_without_a_node_that_all_reach():
+    sampler = Sampler(linalg.block_diag(np.ones((3, 3)), np.ones((3, 3)))).fit()
+    assert diagnostics.summary(sampler)["aggregation_pays"] is None
+    with pytest.raises(ValueError, match="No path"):
+        diagnostics.summary(sampler, sink=0)
+
+
+def test_sums_that_take_turns_are_judged_an_instant_at_a_time(graph):
+    turns = [Sampler(graph, m, random_state=m).fit().operator_ for m in (10, 20)]
+    stacked = SensingOperator(
+        np.vstack([turn.matrix.toarray() for turn in turns]),
+        np.concatenate([turn.nodes for turn in turns]),
+        graph,
+        slots=np.repeat([0, 1], [10, 20]),
+    )
+    report, *alone = (diagnostics.summary(o, n_components=2) for o in (stacked, *turns))
+    for rule, names in {
+        np.mean: ["n_measurements", "transmission_bound", "n_transmissions"],
+        max: ["condition_number", "rip_lower_bound", "coherence"],
+        min: ["min_multiplicity", "known_support_guarantee"],
+    }.items():
+        for name in names:
+            assert report[name] == pytest.approx(rule([r[name] for r in alone]))

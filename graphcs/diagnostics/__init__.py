@@ -1,7 +1,9 @@
-"""The quantities in the paper's theorems, for a fitted sampler.
+"""Checks of readings, and of what a fitted sampler guarantees and costs.
 
 Wherever a ``sampler`` is asked for, a fitted pipeline or a `SensingOperator` will do.
 ``support``, ``basis`` and ``n_components`` are as in `graphcs.LeastSquaresRecovery`.
+Where sums take turns, a guarantee is that of the worst slot, and a cost is the mean for
+an instant.
 """
 
 from graphcs.diagnostics._summary import summary

@@ -14,9 +14,22 @@ from graphcs.diagnostics._theory import (
     transmission_bound,
 )
 from graphcs.graph._basis import MAX_FULL_BASIS
+from graphcs.network import plan_collection, plan_routes
+from graphcs.network._plan import mean_count
+from graphcs.network._routing import central_node
 from graphcs.sensing._lookup import find_operator, find_step
+from graphcs.sensing._operator import SensingOperator, rows_by_slot
 
 _MAX_RADII = 20
+_TRAFFIC = (
+    "sink",
+    "n_transmissions",
+    "n_transmissions_collecting",
+    "max_load",
+    "max_load_collecting",
+    "aggregation_pays",
+    "verdict",
+)
 
 
 def summary(
@@ -26,6 +39,7 @@ def summary(
     basis: MatrixLike = "normalized",
     n_components: int | None = None,
     random_state: Seed = 0,
+    sink: Any = None,
 ) -> dict[str, Any]:
     """Gather the diagnostics of a fitted sampler in a dict, under their names.
 
@@ -35,6 +49,13 @@ def summary(
     the graph is too large for a whole basis or a member has no path to its aggregator.
     Dominating sets are sized up to the sampler's p, and at most 20 hops.
 
+    The report also sets the best route plan beside sending every reading, both to the
+    `sink`, by default the most central node:
+
+    - ``n_transmissions`` and ``n_transmissions_collecting``, the total traffic;
+    - ``max_load`` and ``max_load_collecting``, that of the busiest node;
+    - ``aggregation_pays``, whether it lowers both, and ``verdict``, the same in words.
+
     Examples
     --------
     >>> from graphcs import RandomizedLocalAggregationSampler, diagnostics
@@ -43,6 +64,8 @@ def summary(
     >>> report = diagnostics.summary(sampler, n_components=25)
     >>> report["dominating_set_sizes"], report["known_support_guarantee"]
     ({1: 938, 2: 493}, False)
+    >>> report["n_transmissions"], report["n_transmissions_collecting"]
+    (16832, 69318)
     """
     operator = find_operator(sampler)
     (m, n), p, graph = operator.shape, operator.n_hops, operator.graph
@@ -62,7 +85,7 @@ def summary(
         sizes = attempt(dominating_set_sizes, graph, radii, dominating_set=rule)
     report = {
         "n_nodes": n,
-        "n_measurements": m,
+        "n_measurements": mean_count(m, len(rows_by_slot(operator))),
         "n_hops": p,
         "min_multiplicity": min_multiplicity(operator),
         "coherence": attempt(coherence, operator, basis=basis),
@@ -71,6 +94,12 @@ def summary(
         if sizes is None
         else dict(enumerate(sizes.tolist(), 1)),
     }
+    if sink is not None:
+        report |= _traffic(operator, sink)
+    elif graph is not None and (center := central_node(graph)) is not None:
+        name = operator.labels[center] if operator.labels else center
+        report |= attempt(_traffic, operator, name) or {}
+    report = dict.fromkeys([*report, *_TRAFFIC]) | report
     if support is not None or n_components is not None:
         k = basis_vectors(operator, basis, n_components, support).shape[1]
         for function in (condition_number, known_support_guarantee):
@@ -81,3 +110,26 @@ def summary(
             rip_lower_bound, operator, k, basis=basis, random_state=random_state
         )
     return report
+
+
+def _traffic(operator: SensingOperator, sink: Any) -> dict[str, Any]:
+    plans = plan_routes(operator, sink=sink), plan_collection(operator, sink)
+    totals = [plan.n_transmissions for plan in plans]
+    peaks = [plan.load.max().item() for plan in plans]
+    lowers = totals[0] < totals[1], peaks[0] < peaks[1]
+    judgment = {
+        (True, True): "Aggregation pays",
+        (True, False): "Aggregation does not pay at the busiest node",
+        (False, True): "Aggregation does not pay in total traffic",
+        (False, False): "Aggregation does not pay",
+    }[lowers]
+    sums, readings, ours, theirs = (f"{round(v, 1):,}" for v in (*totals, *peaks))
+    verdict = (
+        f"{judgment}: the sums take {sums} transmissions to reach node {sink!r}, and "
+        f"sending everything takes {readings}. The busiest node sends {ours}, against "
+        f"{theirs}."
+    )
+    if not all(lowers):
+        verdict += " Try fewer sums or hops, or learned sums with overlap=False."
+    values = sink, *totals, *peaks, all(lowers), verdict
+    return dict(zip(_TRAFFIC, values, strict=True))

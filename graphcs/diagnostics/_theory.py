@@ -10,10 +10,11 @@ from graphcs._runtime.aliases import Array, GraphLike, MatrixLike, Seed
 from graphcs._runtime.arrays import dense
 from graphcs.graph._dictionary import resolve_basis
 from graphcs.graph._graph import as_graph, components
+from graphcs.network._plan import mean_count
 from graphcs.network._trees import total_hops
 from graphcs.sampling._design.dominating import CoverSearch
 from graphcs.sensing._lookup import find_operator
-from graphcs.sensing._operator import SensingOperator, multiplicity
+from graphcs.sensing._operator import SensingOperator, multiplicity, split_by_slot
 
 
 def basis_vectors(
@@ -74,7 +75,8 @@ def min_multiplicity(sampler: Any) -> int:
     >>> diagnostics.min_multiplicity(SensingOperator([[1, 2], [0, 3]]))
     1
     """
-    return int(multiplicity(find_operator(sampler)).min())
+    turns = split_by_slot(find_operator(sampler))
+    return int(min(multiplicity(turn).min() for turn in turns))
 
 
 def condition_number(
@@ -95,8 +97,11 @@ def condition_number(
     4.0
     """
     operator = find_operator(sampler)
-    seen = operator.matrix @ _support_vectors(operator, basis, n_components, support)
-    return float(np.linalg.cond(seen)) if seen.shape[0] >= seen.shape[1] else np.inf
+    vectors = _support_vectors(operator, basis, n_components, support)
+    return max(
+        float(np.linalg.cond(seen)) if seen.shape[0] >= seen.shape[1] else np.inf
+        for seen in (turn.matrix @ vectors for turn in split_by_slot(operator))
+    )
 
 
 def rip_lower_bound(
@@ -123,13 +128,15 @@ def rip_lower_bound(
     0.75
     """
     operator = find_operator(sampler)
-    atoms = (operator.matrix @ basis_vectors(operator, basis, n_components)).T
-    k = check_count("n_nonzero_coefs", n_nonzero_coefs, len(atoms))
+    vectors = basis_vectors(operator, basis, n_components)
+    turns = [(turn.matrix @ vectors).T for turn in split_by_slot(operator)]
+    k = check_count("n_nonzero_coefs", n_nonzero_coefs, vectors.shape[1])
     rng, worst = check_seed(random_state), 0.0
     for _ in range(check_count("n_trials", n_trials)):
-        chosen = atoms[rng.choice(len(atoms), k, replace=False)]
-        squares = np.linalg.eigvalsh(chosen.conj() @ chosen.T)
-        worst = max(worst, float(np.abs(squares - 1).max()))
+        support = rng.choice(vectors.shape[1], k, replace=False)
+        for atoms in turns:
+            squares = np.linalg.eigvalsh(atoms[support].conj() @ atoms[support].T)
+            worst = max(worst, float(np.abs(squares - 1).max()))
     return worst
 
 
@@ -163,6 +170,11 @@ def known_support_guarantee(
     """
     operator = find_operator(sampler)
     vectors = _support_vectors(operator, basis, n_components, support)
+    holds = np.all([_guarantee(t, vectors) for t in split_by_slot(operator)], axis=0)
+    return holds if per_component else bool(holds.all())
+
+
+def _guarantee(operator: SensingOperator, vectors: Array) -> list[bool]:
     g, graph = multiplicity(operator), operator.graph
     parts = np.zeros(len(g), int) if graph is None else components(graph)
     members = np.split(
@@ -176,11 +188,10 @@ def known_support_guarantee(
             return bool(k == 0)
         return bool(np.linalg.matrix_rank(columns[:, part] @ vectors[part]) >= k)
 
-    holds = np.array([holds_on(part) for part in members])
-    return holds if per_component else bool(holds.all())
+    return [holds_on(part) for part in members]
 
 
-def transmission_bound(sampler: Any) -> int:
+def transmission_bound(sampler: Any) -> int | float:
     """Return the paper's upper bound on transmissions, for the sampler's strategy.
 
     It adds up the hops from every member to each distinct aggregator: to all m under
@@ -195,7 +206,8 @@ def transmission_bound(sampler: Any) -> int:
     >>> diagnostics.transmission_bound(sampler.fit())
     32364
     """
-    return total_hops(find_operator(sampler))
+    turns = split_by_slot(find_operator(sampler))
+    return mean_count(sum(map(total_hops, turns)), len(turns))
 
 
 def dominating_set_sizes(

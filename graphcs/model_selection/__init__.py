@@ -1,6 +1,10 @@
-"""Searching over the measurements m and the hops p."""
+"""Searching over the measurements m and the hops p, and scoring what they cost."""
 
-from graphcs.model_selection._costs import make_energy_scorer, transmissions_scorer
+from graphcs.model_selection._costs import (
+    make_energy_scorer,
+    make_transmissions_scorer,
+    transmissions_scorer,
+)
 from graphcs.model_selection._grid import feasible_grid
 from graphcs.model_selection._refit import fewest_measurements
 
@@ -8,5 +12,6 @@ __all__ = [
     "feasible_grid",
     "fewest_measurements",
     "make_energy_scorer",
+    "make_transmissions_scorer",
     "transmissions_scorer",
 ]

@@ -46,7 +46,8 @@ def feasible_grid(
         Counts, or fractions of the nodes.
     n_hops : list of int or "auto"
     step : str or None, default="sampler"
-        The sampler's name in the pipeline; None for a sampler on its own.
+        The sampler's name in the pipeline; None for a sampler on its own. Inside a
+        `ScheduledSampler` step named ``"turns"``, it is ``"turns__sampler"``.
     dominating_set, candidates, required
         The sampler's own, since they change what is feasible. Indices and masks
         follow the graph's node order.

@@ -1,7 +1,6 @@
 """Choosing the cheapest candidate that is good enough."""
 
 import math
-import warnings
 from collections.abc import Callable
 from functools import partial
 from numbers import Real
@@ -14,6 +13,7 @@ from graphcs._input.params import (
     is_integer,
 )
 from graphcs._runtime.aliases import Array
+from graphcs._runtime.warn import warn
 from graphcs.model_selection._results import mean_scores, parameter_values
 
 
@@ -94,7 +94,7 @@ def _pick_cheapest(
     )
     if not fallback:
         raise ValueError(f"{message}, or pass fallback=True to take that one.")
-    warnings.warn(f"{message}. Taking that one.", stacklevel=2)
+    warn(f"{message}. Taking that one.", UserWarning)
     return best
 
 

@@ -19,7 +19,13 @@ def mean_scores(results: Any) -> dict[str, Array]:
 
 def parameter_values(candidates: Iterable[dict[str, Any]], name: str) -> list[Any]:
     """Return each candidate's value of a parameter, in whatever step; else None."""
-    return [
-        next((v for key, v in params.items() if f"__{key}".endswith(f"__{name}")), None)
-        for params in candidates
-    ]
+    return [_look_up(params, name) for params in candidates]
+
+
+def _look_up(params: dict[str, Any], name: str) -> Any:
+    """Look among the parameters, and then inside those that are whole estimators."""
+    found = list(params.items())
+    for key, value in params.items():
+        if hasattr(value, "get_params"):
+            found += [(f"{key}__{k}", v) for k, v in value.get_params().items()]
+    return next((v for key, v in found if f"__{key}".endswith(f"__{name}")), None)

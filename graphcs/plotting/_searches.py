@@ -6,6 +6,7 @@ import numpy as np
 
 from graphcs._input.params import check_choice
 from graphcs._runtime.aliases import Array
+from graphcs.model_selection._costs import CostScorer
 from graphcs.model_selection._results import mean_scores, parameter_values
 from graphcs.plotting._style import COLORS, MARKERS, get_axes
 
@@ -127,7 +128,10 @@ def plot_tradeoff(
     ----------
     search : fitted search, or its ``cv_results_``
     cost : str, default="n_measurements"
-        A parameter, or the name of a scorer of cost, whose sign is flipped back.
+        A parameter, or the name of a scorer of cost, whose sign is flipped back. A
+        scorer from `make_energy_scorer`, or from `make_transmissions_scorer` with a
+        sink, also gets a line at the cost of sending every reading. Beyond it,
+        aggregation does not pay.
     metric : str, optional
         The scorer of accuracy, if there are several. By default the first.
     by : str or None, default="n_hops"
@@ -169,6 +173,25 @@ def plot_tradeoff(
         ax.plot(
             *chosen, "o", markersize=14, fillstyle="none", color="black", label="chosen"
         )
+    if limit := _cost_of_everything(search, cost):
+        ax.axvline(limit, color="black", linestyle="--", label="sending everything")
+        if (costs >= limit).any():
+            left, right = ax.get_xlim()
+            shade = {"color": "0.9", "zorder": 0, "label": "aggregation does not pay"}
+            ax.axvspan(limit, right, **shade)
+            ax.set_xlim(left, right)
     ax.set(xlabel=_NAMES.get(cost, cost), ylabel=title)
     ax.legend(fontsize="small")
     return ax
+
+
+def _cost_of_everything(search: Any, cost: str) -> float | None:
+    """Ask the search's scorer of that name, if it and the network are known."""
+    scoring = getattr(search, "scoring", None)
+    scorer = scoring.get(cost) if isinstance(scoring, dict) else None
+    if not isinstance(scorer, CostScorer):
+        return None
+    network = getattr(search, "best_estimator_", None)
+    if network is None:
+        [network] = parameter_values([search.estimator.get_params()], "graph")
+    return None if network is None else scorer.baseline(network)

@@ -108,7 +108,7 @@ def _unwrap(X: Any, name: str) -> Any:
         return X.to_pandas()[list(X.data_vars)]
     if is_instance(X, "pyarrow", "RecordBatch"):
         return sys.modules["pyarrow"].table(X)
-    if is_instance(X, "dask.dataframe", "Series"):
+    if any(is_instance(X, "dask.dataframe", kind) for kind in ("DataFrame", "Series")):
         return X.compute()
     import narwhals
 

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from graphcs import SmoothRecovery
-from graphcs.metrics import mse_db, snr_db, snr_scorer
+from graphcs.metrics import mse_db, rmse, rmse_scorer, snr_db, snr_scorer
 from tests.helpers import pipeline
 
 
@@ -44,3 +44,17 @@ def test_scorer_compares_with_y_or_else_with_x(graph, X):
     assert snr_scorer(pipe, X, X + 1) == snr_db(X + 1, pipe.predict(X))
     with pytest.raises(ValueError, match="Pass the signals as y"):
         snr_scorer(pipe[1], pipe[0].transform(X))
+
+
+def test_rmse_and_its_scorer_skip_gaps(graph, X, rng):
+    gappy = np.where(rng.uniform(size=X.shape) < 0.3, np.nan, X)
+    pipe = pipeline(graph, 12, SmoothRecovery()).fit(X)
+    expected = np.sqrt(np.nanmean((pipe.predict(X) - gappy) ** 2))
+    assert rmse(gappy, pipe.predict(X)) == pytest.approx(expected)
+    assert rmse_scorer(pipe, X, gappy) == pytest.approx(-expected)
+    assert rmse(X, X) == 0
+
+
+def test_series_are_compared_by_label(X):
+    signal = pd.Series(X[0]).add_prefix("s")
+    assert rmse(signal, signal[::-1] + 2) == pytest.approx(2)

@@ -2,6 +2,7 @@
 
 from graphcs.sampling._cluster import ClusterAggregationSampler
 from graphcs.sampling._learned import LearnedLocalAggregationSampler
+from graphcs.sampling._learned_nodes import LearnedNodeSampler
 from graphcs.sampling._localization import LocalizationSampler
 from graphcs.sampling._min_pinv import MinPinvSampler
 from graphcs.sampling._randomized import RandomizedLocalAggregationSampler
@@ -12,6 +13,7 @@ from graphcs.sampling._weighted import WeightedSampler
 __all__ = [
     "ClusterAggregationSampler",
     "LearnedLocalAggregationSampler",
+    "LearnedNodeSampler",
     "LocalizationSampler",
     "MinPinvSampler",
     "RandomizedLocalAggregationSampler",

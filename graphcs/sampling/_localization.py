@@ -93,4 +93,4 @@ class LocalizationSampler(BaseSampler):
                 impulse = np.eye(1, n, nodes[row])[0]
                 coverage += np.abs(spread(graph, coefficients, impulse))
                 advance(1)
-        return select(problem.graph, nodes)
+        return select(problem, nodes)

@@ -78,7 +78,7 @@ class MinPinvSampler(SupportSampler):
         atoms, m = self._support_atoms(problem)
         allowed, required = read_nodes(problem, self.candidates, self.required)
         m = int(np.clip(m, required.sum(), allowed.sum()))
-        scale, eligible = np.linalg.norm(atoms, 2), np.flatnonzero(allowed)
+        scale, eligible = float(np.linalg.norm(atoms, 2)), np.flatnonzero(allowed)
         U = full_rank(atoms[eligible], scale)
         if not allowed.all():
             _check_reach(U.shape[1], min(m, full_rank(atoms, scale).shape[1]))
@@ -87,7 +87,7 @@ class MinPinvSampler(SupportSampler):
             for row in range(m):
                 nodes[row] = eligible[next(order)]
                 advance(1)
-        return select(problem.graph, nodes)
+        return select(problem, nodes)
 
 
 def _check_reach(rank: int, wanted: int) -> None:

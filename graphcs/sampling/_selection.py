@@ -3,26 +3,26 @@
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs.graph._dictionary import is_pca
-from graphcs.graph._graph import Graph
-from graphcs.sampling._base import BaseSampler, Problem
+from graphcs.sampling._base import BaseSampler
+from graphcs.sampling._design.gains import reader
+from graphcs.sampling._problem import Problem
 from graphcs.sensing import SensingOperator
 
 
-def select(graph: Graph, nodes: Array, weights: Array | None = None) -> SensingOperator:
+def select(
+    problem: Problem, nodes: Array, weights: Array | None = None
+) -> SensingOperator:
     """Return the operator whose row i reads ``nodes[i]`` alone."""
-    m = len(nodes)
-    data = np.ones(m) if weights is None else weights
-    matrix = sparse.csr_array((data, nodes, np.arange(m + 1)), (m, graph.n_nodes))
-    return SensingOperator(matrix, nodes, graph, n_hops=0)
+    matrix = reader(nodes, problem.n_nodes, weights)
+    return SensingOperator(matrix, nodes, problem.graph, n_hops=0)
 
 
 def read_nodes(problem: Problem, candidates: Any, required: Any) -> tuple[Array, Array]:
     """Return the masks of the nodes that may be read, and that must be."""
-    n, m = len(problem.column), problem.n_measurements
+    n, m = problem.n_nodes, problem.n_measurements
     must = problem.select([] if required is None else required, "required")
     may = np.ones(n, bool)
     if candidates is not None:

@@ -51,4 +51,4 @@ class UniformSampler(BaseSampler):
 
     def _build_operator(self, problem: Problem) -> SensingOperator:
         order = check_seed(self.random_state).permutation(problem.graph.n_nodes)
-        return select(problem.graph, order[: problem.budget()])
+        return select(problem, order[: problem.budget()])

@@ -85,4 +85,4 @@ class WeightedSampler(SupportSampler):
             )
         nodes = check_seed(self.random_state).choice(len(q), m, replace, q)
         self.probabilities_ = q[np.argsort(problem.column)]
-        return select(problem.graph, nodes, 1 / np.sqrt(m * q[nodes]))
+        return select(problem, nodes, 1 / np.sqrt(m * q[nodes]))

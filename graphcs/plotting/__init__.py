@@ -8,11 +8,14 @@ graph's, else at a layout computed from hop distances.
 from graphcs.plotting._graphs import plot_reconstruction, plot_sampling
 from graphcs.plotting._routes import plot_routes
 from graphcs.plotting._searches import plot_search, plot_tradeoff
+from graphcs.plotting._sites import plot_error_curve, plot_sites
 
 __all__ = [
+    "plot_error_curve",
     "plot_reconstruction",
     "plot_routes",
     "plot_sampling",
     "plot_search",
+    "plot_sites",
     "plot_tradeoff",
 ]

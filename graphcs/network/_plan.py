@@ -12,10 +12,10 @@ from graphcs._runtime.optional import require
 from graphcs.graph._geometry import ground_distances
 from graphcs.network._energy import locate_nodes, locate_station
 from graphcs.network._program import to_json
-from graphcs.network._routes import Routes
+from graphcs.network._routes import Routes, given_routes
 from graphcs.network._simulation import simulate
-from graphcs.network._trees import aggregators
-from graphcs.sensing import Measurements
+from graphcs.network._trees import Messages, aggregators
+from graphcs.sensing import Measurements, SensingOperator
 
 _KINDS = ("reading", "sum", "source", "measurement")
 
@@ -70,7 +70,17 @@ class RoutePlan:
     Energy(local=2.0, uplink=25.0, total=27.0)
     """
 
-    def __init__(self, routes: Routes) -> None:
+    def __init__(
+        self,
+        operator: SensingOperator,
+        mode: str,
+        readings: Messages,
+        sums: Messages,
+        holders: Array,
+    ) -> None:
+        self._adopt(given_routes(operator, mode, readings, sums, holders))
+
+    def _adopt(self, routes: Routes) -> None:
         self._routes = routes
         self.operator, self.mode, self.sink = routes.operator, routes.mode, routes.sink
         self.failed = freeze(np.flatnonzero(~routes.links.alive))
@@ -197,6 +207,13 @@ class RoutePlan:
 def mean_count(total: int, parts: int) -> int | float:
     """Divide, and keep a whole result an integer."""
     return total / parts if total % parts else total // parts
+
+
+def plan_of(routes: Routes) -> RoutePlan:
+    """Make the plan of any routes; the constructor takes only one turn's messages."""
+    plan = RoutePlan.__new__(RoutePlan)
+    plan._adopt(routes)
+    return plan
 
 
 def traffic_of(plan: RoutePlan) -> tuple[Array, Array, Array]:

@@ -90,6 +90,32 @@ class Routes(NamedTuple):
         return Messages(*np.concatenate(steps, axis=1))
 
 
+def given_routes(
+    operator: SensingOperator,
+    mode: str,
+    readings: Messages,
+    sums: Messages,
+    holders: Array,
+) -> Routes:
+    """Wrap the messages of one turn, in a whole network with no sink."""
+    (m, n), none = operator.shape, np.empty(0, np.int64)
+    links = Links(
+        None if mode == "direct" else incoming_edges(operator), np.ones(n, bool)
+    )
+    turn = Turn(np.arange(m), operator.matrix, holders, readings, sums, NO_MESSAGES)
+    return Routes(
+        operator,
+        mode,
+        links,
+        Deputies(none, none),
+        [turn],
+        none,
+        None,
+        none,
+        np.full(n, -1),
+    )
+
+
 def find_routes(
     operator: SensingOperator, mode: str, sink: int | None, alive: Array
 ) -> Routes:

@@ -12,7 +12,7 @@ from graphcs._input.params import check_choice
 from graphcs._runtime.aliases import GraphLike
 from graphcs.graph._graph import Graph, as_graph
 from graphcs.network._mixing import MODES
-from graphcs.network._plan import RoutePlan
+from graphcs.network._plan import RoutePlan, plan_of
 from graphcs.network._routes import find_routes
 from graphcs.sensing._lookup import find_operator
 from graphcs.sensing._operator import SensingOperator
@@ -69,7 +69,7 @@ def plan_routes(
                 f"The sink {name_nodes([sink], operator.labels)} is among the failed "
                 "nodes, so nothing can arrive. Choose another sink."
             )
-    return RoutePlan(find_routes(operator, mode, sink, alive))
+    return plan_of(find_routes(operator, mode, sink, alive))
 
 
 def plan_collection(graph: GraphLike, sink: Any, *, failed: Any = None) -> RoutePlan:

@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse import csgraph
 
 from graphcs import RandomizedLocalAggregationSampler, SensingOperator
-from graphcs.network import plan_routes
+from graphcs.network import RoutePlan, plan_routes
+from graphcs.network._trees import Messages
 from tests.helpers import KINDS, SAMPLERS, random_adjacency, seeded
 
 MODES = ["forward", "aggregate", "best"]
@@ -128,6 +129,14 @@ def test_sum_through_a_relay_and_an_empty_row():
         [[1, 1, 4]], return_count=True
     )
     assert (Y.tolist(), count) == ([[8, 0]], 2)
+
+
+def test_a_plan_from_given_messages():
+    operator = SensingOperator([[1, 2, 3]], [0], nx.path_graph(3))
+    readings, sums = (Messages(*np.c_[step]) for step in ([2, 2, 1], [0, 1, 0]))
+    plan = RoutePlan(operator, "best", readings, sums, np.array([0, 1, 1]))
+    Y, count = plan.simulate([[1, 10, 100]], return_count=True)
+    assert (Y.item(), count, plan.load.tolist()) == (321, 2, [0, 1, 1])
 
 
 def test_what_cannot_be_routed_is_explained():

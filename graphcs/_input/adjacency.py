@@ -6,9 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from graphcs._input.labels import arrange, check_labels, find_labels, is_default
-from graphcs._input.tables import as_items, read_table
+from graphcs._input.tables import Table, as_items, read_table
 from graphcs._runtime.aliases import GraphLike, Labels
 from graphcs._runtime.optional import is_instance
+from graphcs._runtime.warn import warn
+from graphcs.exceptions import DataWarning
 
 
 def read_adjacency(data: GraphLike) -> tuple[Any, Labels | None, Any]:
@@ -18,8 +20,9 @@ def read_adjacency(data: GraphLike) -> tuple[Any, Labels | None, Any]:
         data, coordinates = data.W, getattr(data, "coords", None)
     elif is_instance(data, "networkx", "Graph"):
         data, labels, coordinates = _from_networkx(data)
-    matrix, columns, index = read_table(data, "the graph", masked=0)
-    matrix = _as_matrix(matrix, type(data).__name__)
+    table = Table(None) if isinstance(data, dict) else read_table(data, "the graph", 0)
+    matrix = _as_matrix(table.values, type(data).__name__)
+    columns, index = table.columns, table.index
     rows = None if index is None else tuple(as_items(index))
     named = [axis for axis in (rows, columns) if axis and not is_default(axis)]
     # An axis that only counts may still number the same nodes as the other.
@@ -31,6 +34,13 @@ def read_adjacency(data: GraphLike) -> tuple[Any, Labels | None, Any]:
     ):
         order = arrange(columns, check_labels(rows), "columns of the adjacency table")
         matrix, named = matrix if order is None else matrix[:, order], [rows]
+    elif named and matrix.diagonal().any() and not np.allclose(matrix, matrix.T):
+        warn(
+            "The adjacency table is labelled along one axis only, and has both "
+            "self-loops and one-way edges, as if its rows and columns were in two "
+            "orders. Label both.",
+            DataWarning,
+        )
     return matrix, check_labels(named[0]) if named else labels, _usable(coordinates)
 
 

@@ -41,7 +41,7 @@ def check_coordinates(
 ) -> Array:
     """Return an (n_nodes, n_dimensions) array; a dict or a table goes by label."""
     columns, keys = _read(coordinates)
-    if isinstance(coordinates, Mapping) and labels is None:
+    if _is_by_node(coordinates) and labels is None:
         labels = tuple(range(n_nodes))
     points = _stack(columns, list(columns))
     table = Table(points, None, keys)
@@ -57,9 +57,7 @@ def check_coordinates(
 def coordinate_labels(coordinates: MatrixLike) -> tuple[int, Labels | None]:
     """Return the number of positions, and their labels if they have any."""
     columns, keys = _read(coordinates)
-    named = keys is not None and (
-        isinstance(coordinates, Mapping) or not is_default(keys)
-    )
+    named = keys is not None and (_is_by_node(coordinates) or not is_default(keys))
     return len(next(iter(columns.values()))), check_labels(
         keys or ()
     ) if named else None
@@ -73,7 +71,7 @@ def read_positions(
     if labels is not None and not isinstance(labels, str):
         keys = tuple(as_items(labels))
     elif keys and is_default(keys) and labels is None:
-        keys = keys if isinstance(coordinates, Mapping) else None
+        keys = keys if _is_by_node(coordinates) else None
     latitude, longitude = _named(columns, _LATITUDE), _named(columns, _LONGITUDE)
     names = [*longitude, *latitude]
     if names and (len(latitude), len(longitude)) != (1, 1):
@@ -104,9 +102,11 @@ def read_positions(
 def _read(coordinates: Any, key: Any = None) -> tuple[dict[Any, Any], Labels | None]:
     """Return the columns and the rows' labels: from `key`, the index or a name."""
     keys = None
-    if isinstance(coordinates, Mapping):
+    if _is_by_node(coordinates):
         keys, coordinates = tuple(as_items(list(coordinates))), [*coordinates.values()]
-    if (table := read_columns(coordinates, "coordinates")) is None:
+    if isinstance(coordinates, Mapping):
+        table: Any = {name: as_items(c) for name, c in coordinates.items()}, None
+    elif (table := read_columns(coordinates, "coordinates")) is None:
         values, names, _ = read_table(coordinates, "coordinates")
         values = np.asarray(values)
         if values.ndim == 1:
@@ -119,10 +119,8 @@ def _read(coordinates: Any, key: Any = None) -> tuple[dict[Any, Any], Labels | N
         table = dict(zip(names or range(values.shape[1]), values.T, strict=True)), keys
     columns, index = table
     keys = None if index is None else tuple(as_items(index))
-    if key is None and (keys is None or is_default(keys)) and len(columns) > 1:
-        named = [c for c in columns if _words(c) and _words(c) <= _NAME]
-        text = [c for c in columns if as_numbers(columns[c]) is None]
-        key = next(iter(named or text), None)
+    if key is None and len(columns) > 1:
+        key = _name_column(columns, index)
     if key is not None:
         if key not in columns:
             raise ValueError(
@@ -134,13 +132,33 @@ def _read(coordinates: Any, key: Any = None) -> tuple[dict[Any, Any], Labels | N
     return columns, keys
 
 
+def _name_column(columns: dict[Any, Any], index: Any) -> Any:
+    """Return the column that names the nodes, unless the index does; else None."""
+    names = [name for name in columns if _words(name) and _words(name) <= _NAME]
+    ids = [name for name in names if "name" not in _words(name)]
+    if index is None or is_default(index):
+        text = [name for name in columns if as_numbers(columns[name]) is None]
+        return next(iter(ids + names + text), None)
+    # Filtering or sorting a table leaves its row numbers as an index without a name.
+    is_leftover = getattr(index, "name", "") is None and index.dtype.kind == "i"
+    return ids[0] if ids and is_leftover else None
+
+
+def _is_by_node(coordinates: Any) -> bool:
+    """Tell a dict of positions from a dict of the columns latitude and longitude."""
+    return isinstance(coordinates, Mapping) and not (
+        len(coordinates) < 10
+        and all(_named(coordinates, words) for words in (_LATITUDE, _LONGITUDE))
+    )
+
+
 def _words(name: Any) -> set[str]:
     return set(
         re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", trimmed(name)).lower())
     )
 
 
-def _named(columns: dict[Any, Any], words: set[str]) -> list[Any]:
+def _named(columns: Iterable[Any], words: set[str]) -> list[Any]:
     """List the columns that are called one of `words`, or else that mention one."""
     exact = [name for name in columns if trimmed(name).lower() in words]
     return exact or [name for name in columns if _words(name) & words]

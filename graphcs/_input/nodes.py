@@ -13,7 +13,13 @@ from graphcs._input.labels import (
     quote,
 )
 from graphcs._input.params import is_integer
-from graphcs._input.tables import as_items, as_numbers, read_columns, read_table
+from graphcs._input.tables import (
+    as_items,
+    as_numbers,
+    axis_labels,
+    read_columns,
+    read_table,
+)
 from graphcs._runtime.aliases import Array, Labels, MatrixLike
 from graphcs._runtime.optional import is_instance
 from graphcs._runtime.warn import warn
@@ -165,7 +171,7 @@ def _read_vector(values: Any, name: str) -> tuple[list[Any], Labels | None]:
     if isinstance(values, Mapping):
         return as_items(values.values()), tuple(as_items(list(values)))
     if is_instance(values, "xarray", "DataArray") and values.ndim == 1:
-        index = values.indexes.get(values.dims[0])
+        index = axis_labels(values, values.dims[0])
         return as_items(values.values), None if index is None else tuple(
             as_items(index)
         )

@@ -1,7 +1,7 @@
 """Taking any library's table apart into values, column labels and a row index."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,7 +43,7 @@ def read_table(X: MatrixLike, name: str, masked: float = np.nan) -> Table:
     if is_instance(X, "pandas", "Series"):
         return Table(_numbers({name: X}, name)[:, 0], _labels(X.index))
     if is_instance(X, "xarray", "DataArray"):
-        axes = [None, None, *(X.indexes.get(dim) for dim in X.dims)]
+        axes = [None, None, *(axis_labels(X, dim) for dim in X.dims)]
         return Table(read_table(X.data, name).values, _labels(axes[-1]), axes[-2])
     if isinstance(X, Mapping):
         values = read_table(list(X.values()), name, masked)
@@ -51,7 +51,8 @@ def read_table(X: MatrixLike, name: str, masked: float = np.nan) -> Table:
     if (columns := _named_columns(X)) is not None:
         index = _take_index(columns, X)
         return Table(_numbers(columns, name), tuple(columns), index)
-    if isinstance(X, list | tuple) and not all(map(_is_plain, X)):
+    is_listed = isinstance(X, Sequence) and not isinstance(X, str | bytes)
+    if is_listed and not all(map(_is_plain, X)):
         return _stack([read_table(row, name, masked) for row in X], name)
     return Table(_array(X, masked), None, X.index if isinstance(X, Indexed) else None)
 
@@ -67,6 +68,13 @@ def read_columns(X: MatrixLike, name: str) -> tuple[dict[Any, Any], Any] | None:
         return dict(X.items()), X.index
     columns = _named_columns(X)
     return None if columns is None else (columns, None)
+
+
+def axis_labels(X: Any, dim: Any) -> Any:
+    """Return the index along an xarray's dimension, or else its one list of names."""
+    names = [c for c in X.coords.values() if c.dims == (dim,) and c.dtype.kind in "OSU"]
+    is_named = len(names) == 1 and len(set(names[0].values)) == X.sizes[dim]
+    return X.indexes.get(dim, names[0].values if is_named else None)
 
 
 def as_items(column: Any) -> list[Any]:
@@ -97,6 +105,10 @@ def as_numbers(column: Any) -> Array | None:
 
 def _unwrap(X: Any, name: str) -> Any:
     """Compute a lazy frame, and turn what only wraps a table into that table."""
+    if isinstance(X, np.void) and X.dtype.names:
+        return dict(zip(X.dtype.names, X.item(), strict=True))
+    if isinstance(X, tuple) and hasattr(X, "_asdict"):
+        return X._asdict()
     if type(X).__module__.partition(".")[0] in ("builtins", "numpy", "pandas"):
         return X
     if is_instance(X, "xarray", "Dataset"):
@@ -137,8 +149,17 @@ def _take_index(columns: dict[Any, Any], X: Any) -> Any:
     """
     written = getattr(getattr(X, "schema", None), "pandas_metadata", None) or {}
     names = [c for c in columns if c in written.get("index_columns", ())]
-    names = names or [c for c in columns if as_numbers(columns[c]) is None]
+    names = names or [c for c in columns if _is_index(columns[c])]
     return columns.pop(names[0]) if len(names) == 1 and len(columns) > 1 else None
+
+
+def _is_index(column: Array) -> bool:
+    """Tell times and names from readings, even those that a stray word made text."""
+    if column.dtype.kind in "Mm" or as_numbers(column) is not None:
+        return column.dtype.kind in "Mm"
+    items = as_items(column)
+    is_distinct = len(set(map(str, items))) == len(items)
+    return is_distinct and sum(as_numbers([i]) is None for i in items) > len(items) / 2
 
 
 def _frame_values(frame: Any, name: str) -> Array:
@@ -191,7 +212,8 @@ def _is_plain(row: Any) -> bool:
     """Tell whether NumPy can convert a list's item without losing a label or mask."""
     if type(row) in (list, tuple):
         return np.ma.core.MaskedConstant not in set(map(type, row))
-    return type(row) is np.ndarray or row is None or np.isscalar(row)
+    is_scalar = row is None or (np.isscalar(row) and not isinstance(row, np.void))
+    return type(row) is np.ndarray or is_scalar
 
 
 def _is_null(item: Any) -> bool:

@@ -44,6 +44,12 @@ def test_latitude_and_longitude_mean_great_circles(names):
     assert_array_equal(graph.coordinates, PLACES[:, ::-1])
 
 
+def test_a_column_of_ids_names_the_nodes_of_a_filtered_table():
+    columns = {"name": list("ABC"), "id": [7, 8, 9], "lat": [1, 2, 3], "lon": [4, 5, 6]}
+    assert Graph.from_coordinates(columns).labels == (7, 8, 9)
+    assert Graph.from_coordinates(pd.DataFrame(columns)[::-2]).labels == (9, 7)
+
+
 def test_radius_is_in_km_or_in_the_units_of_the_plane():
     for graph, near in [
         (Graph.from_coordinates(PLACES, radius=700, geographic=True), KM <= 700),

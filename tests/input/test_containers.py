@@ -59,6 +59,10 @@ LABELLED = {
     "dask-frame": lambda frame: dd.from_pandas(frame, npartitions=2),
     "xarray": xr.DataArray,
     "xarray-dataset": xr.Dataset,
+    "xarray-names": lambda frame: xr.DataArray(
+        frame.to_numpy(), {"name": ("node", list(frame))}, ("time", "node")
+    ),
+    "list-of-tuples": lambda frame: list(frame.itertuples(index=False)),
     "records": lambda frame: frame.to_records(index=False),
     "dict-of-columns": lambda frame: frame.to_dict("list"),
     # After the first, each row comes in an order of its own.

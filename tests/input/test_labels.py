@@ -249,3 +249,14 @@ def test_a_support_of_zeros_and_ones_is_refused():
     recovery = LeastSquaresRecovery([0, 0, 1], basis="dct", operator=np.eye(3))
     with pytest.raises(ValueError, match="only zeros and ones"):
         recovery.fit(np.eye(3))
+
+
+def test_readings_that_a_stray_word_made_text_are_no_index():
+    table = pl.DataFrame({"a": ["1.5", "n/a", "2"], "b": [1, 2, 3], "c": [3, 1, 2]})
+    with pytest.raises(ValueError, match="do not hold numbers: 'a'"):
+        Sampler().fit(table)
+
+
+def test_an_adjacency_table_with_only_its_columns_reordered_warns():
+    with pytest.warns(DataWarning, match="two orders"):
+        Graph(pl.DataFrame(PATH, list("abc"))[["b", "a", "c"]])

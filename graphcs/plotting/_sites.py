@@ -99,8 +99,10 @@ def plot_sites(sampler: Any, *, coordinates: MatrixLike = None, ax: Any = None) 
     points, names = positions(operator.graph, n, operator.labels, coordinates)
     ax = get_axes(ax)
     draw_graph(ax, operator.graph, points, names)
-    colors = {"c": error_left(sampler), "cmap": "viridis", "vmin": 0}
-    dots = draw_nodes(ax, points, marker_area(n), **colors)
+    errors = error_left(sampler)
+    # The sensors' own errors are hidden, and would flatten the scale.
+    least = np.delete(errors, nodes).min(initial=errors.max())
+    dots = draw_nodes(ax, points, marker_area(n), c=errors, cmap="viridis", vmin=least)
     ax.figure.colorbar(dots, ax=ax, label="RMSE left")
 
     ranked = m <= _MAX_MARKED

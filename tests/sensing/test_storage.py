@@ -21,7 +21,7 @@ from graphcs.graph._graph import origin_of
 from graphcs.sensing._operator import overfit_of, stand_ins_of
 from tests.helpers import SAMPLERS, pipeline, seeded
 
-FORMAT_1 = Path(__file__).parent / "data/operator_format1.npz"
+FORMAT_1 = Path(__file__).parents[1] / "data/operator_format1.npz"
 FORMAT_2 = FORMAT_1.with_name("operator_format2.npz")
 
 

@@ -160,7 +160,10 @@ class SensingOperator:
         return tuple(self._parts)
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        self._parts = parts = Parts(*state)
+        parts = Parts(*state)
+        if parts.overfit is not None:  # an older pickle holds a plain pair
+            parts = parts._replace(overfit=Overfit(*parts.overfit))
+        self._parts = parts
         freeze(parts.matrix).has_canonical_format = True
         rules = parts.stand_ins.arrays.values() if parts.stand_ins else ()
         for array in (parts.nodes, parts.slots, *rules):

@@ -96,6 +96,14 @@ def test_error_bars_of_learned_weights_survive(graph, X, path):
     assert_allclose(*(r.fit(Y, X).predict(Y, return_std=True) for r in (here, there)))
 
 
+def test_pickled_state_of_six_parts_keeps_its_record(path):
+    operator = SensingOperator.__new__(SensingOperator)
+    matrix, record = SensingOperator([[1, 2]]).matrix, (np.array([7], np.uint32), 1.5)
+    operator.__setstate__((matrix, None, None, None, None, record))
+    operator.save(path)
+    assert overfit_of(SensingOperator.load(path)).ratio == 1.5
+
+
 def test_fresh_process_decodes_plain_arrays(graph, path, tmp_path):
     names = [f"s{node}" for node in range(60)]
     frame = pd.DataFrame(

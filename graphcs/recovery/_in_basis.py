@@ -47,7 +47,7 @@ class BasisRecovery(BaseRecovery):
     def _fit(self, Y: Table, signals: Array | None) -> None:
         self._check_parameters()
         operator = self.operator_
-        basis, self._support = resolve_basis(
+        basis, support = resolve_basis(
             self.basis,
             self.n_components,
             getattr(self, "support", None),
@@ -56,6 +56,21 @@ class BasisRecovery(BaseRecovery):
             labels=operator.labels,
             signals=None if signals is None else fill_with_means(signals),
         )
+        self._set_basis(basis, support)
+
+    def _export(self) -> dict[str, Any]:
+        # Even a named basis: another machine could turn a repeated eigenvalue's axes.
+        return {"basis": self.basis_, "support": self._support}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._check_parameters()
+        basis = state["basis"]
+        self._set_basis(
+            basis.tocsc() if sparse.issparse(basis) else basis, state["support"]
+        )
+
+    def _set_basis(self, basis: Any, support: Array | None) -> None:
+        operator, self._support = self.operator_, support
         # Column order, so that a signal is a sum of a few contiguous vectors.
         self.basis_ = basis if sparse.issparse(basis) else np.asfortranarray(basis)
         used = self.basis_ if self._support is None else self.basis_[:, self._support]

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from graphcs._input.params import check_amount
-from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs.recovery._batches import Solve
 from graphcs.recovery._in_basis import BasisRecovery
@@ -70,8 +69,8 @@ class LeastSquaresRecovery(BasisRecovery):
     def _check_parameters(self) -> None:
         check_amount("alpha", self.alpha)
 
-    def _fit(self, Y: Table, signals: Array | None) -> None:
-        super()._fit(Y, signals)
+    def _set_basis(self, basis: Any, support: Array | None) -> None:
+        super()._set_basis(basis, support)
         self._lossless = self._invert(
             self._kept_atoms(np.ones(self.n_features_in_, bool))
         )

@@ -38,6 +38,8 @@ class SmoothRecovery(BaseRecovery):
     tol : float, default=1e-8
         The factor by which the residual of the linear system must fall.
     max_iter : int, default=10000
+    bounds : (low, high), optional
+        Clip the estimates to what is physically possible. Either may be None.
     operator, n_jobs, verbose
         As in `OMPRecovery`. The operator must have a graph.
 
@@ -65,6 +67,7 @@ class SmoothRecovery(BaseRecovery):
         *,
         tol: float = 1e-8,
         max_iter: int = 10_000,
+        bounds: tuple[float | None, float | None] | None = None,
         operator: Any = None,
         n_jobs: int | None = None,
         verbose: bool = False,
@@ -72,11 +75,21 @@ class SmoothRecovery(BaseRecovery):
         self.alpha = alpha
         self.tol = tol
         self.max_iter = max_iter
+        self.bounds = bounds
         self.operator = operator
         self.n_jobs = n_jobs
         self.verbose = verbose
 
     def _fit(self, Y: Table, signals: Array | None) -> None:
+        self._set_penalty(self.alpha)
+
+    def _export(self) -> dict[str, Any]:
+        return {"alpha": self.alpha_}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._set_penalty(state["alpha"])
+
+    def _set_penalty(self, alpha: Any) -> None:
         check_amount("tol", self.tol, 1, zero=False)
         check_count("max_iter", self.max_iter)
         matrix, graph = self.operator_.matrix, self.operator_.graph
@@ -86,11 +99,11 @@ class SmoothRecovery(BaseRecovery):
                 "operator=SensingOperator(matrix, graph=graph)."
             )
         self._penalty = laplacian(graph)
-        if is_auto(self.alpha):
+        if is_auto(alpha):
             roughness = self._penalty.trace() or 1.0
             self.alpha_ = float(_RELATIVE_ALPHA * (matrix.data**2).sum() / roughness)
         else:
-            self.alpha_ = check_amount("alpha", self.alpha, also="'auto'", zero=False)
+            self.alpha_ = check_amount("alpha", alpha, also="'auto'", zero=False)
         self._penalty *= self.alpha_
         self._components = components(graph)
         # Factoring ΦΦᵀ pays unless it is costly to form or likely to fill in.

@@ -45,6 +45,16 @@ def test_running_out_of_iterations_warns(graph, X):
         pipeline(graph, 12, SmoothRecovery(max_iter=1)).fit(X).predict(X)
 
 
+def test_bounds_clip_the_estimate(graph, X):
+    free = pipeline(graph, 12, SmoothRecovery()).fit(X).predict(X)
+    low, high = np.quantile(free, [0.2, 0.9])
+    for bounds in [(low, high), (low, None), (None, high)]:
+        pipe = pipeline(graph, 12, SmoothRecovery(bounds=bounds)).fit(X)
+        assert_allclose(pipe.predict(X), np.clip(free, *bounds))
+    with pytest.raises(ValueError, match="bounds"):
+        pipeline(graph, 12, SmoothRecovery(bounds=(high, low))).fit(X)
+
+
 def test_bare_matrix_is_refused():
     with pytest.raises(ValueError, match="needs a graph"):
         SmoothRecovery(operator=np.eye(2)).fit([[1, 2]])

@@ -1,0 +1,53 @@
+"""Recoveries in a basis, and smooth recovery, through a file."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from scipy import sparse
+
+from graphcs import (
+    BasisPursuitRecovery,
+    LeastSquaresRecovery,
+    OMPRecovery,
+    SmoothRecovery,
+    SparseBayesRecovery,
+    load_recovery,
+)
+from graphcs.recovery import _in_basis
+from tests.helpers import pipeline
+
+FOURIER = np.fft.fft(np.eye(60)) / np.sqrt(60)
+BANDED = sparse.eye_array(60) + sparse.eye_array(60, k=7)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "recovery",
+    [
+        OMPRecovery(5),
+        OMPRecovery(5, basis="pca", n_components=9),
+        OMPRecovery(5, basis=FOURIER),
+        OMPRecovery(5, basis=sparse.csr_array(FOURIER)),
+        BasisPursuitRecovery(0.1, basis=BANDED),
+        SparseBayesRecovery(noise=0.1, max_iter=20, basis="dct"),
+        LeastSquaresRecovery(range(2, 9), alpha=0.1),
+        LeastSquaresRecovery({7, 3}, basis=FOURIER),
+        LeastSquaresRecovery(np.arange(60) % 9 == 0),
+        SmoothRecovery(),
+        SmoothRecovery(0.3, bounds=(10, None)),
+    ],
+    ids=lambda recovery: type(recovery).__name__,
+)
+def test_a_loaded_recovery_gives_the_same_estimates(
+    recovery, graph, X, tmp_path, monkeypatch
+):
+    Y = np.array(pipeline(graph, 20, recovery).fit(X, X)[0].transform(X[:4]))
+    Y[1, :3] = np.nan
+    recovery.save(tmp_path / "receiver.npz")
+    monkeypatch.delattr(_in_basis, "resolve_basis")  # the file must hold the basis
+    loaded = load_recovery(tmp_path / "receiver.npz")
+    assert_array_equal(loaded.predict(Y), recovery.predict(Y))
+    if hasattr(recovery, "coefficients"):
+        assert_array_equal(loaded.coefficients(Y), recovery.coefficients(Y))
+    else:
+        assert loaded.alpha_ == recovery.alpha_

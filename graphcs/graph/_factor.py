@@ -1,0 +1,113 @@
+"""Factoring positive definite matrices, with the cost known beforehand.
+
+A factorization cannot be stopped, and takes a second on one graph and an hour on
+another of the same size. Costs are nominal seconds, counted from operations rather
+than read from a clock, so that the same input always takes the same route.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import splu
+
+from graphcs._runtime.aliases import Array
+from graphcs.graph._ordering import minimum_degree
+
+Solver = Callable[[Array], Array]
+
+# Seconds for a multiply-add: in a dense factorization, in a sparse one, and streamed.
+DENSE, SPARSE, STREAMED = 1e-10, 3e-10, 1e-9
+_MAX_FILL = 200_000_000  # entries of one triangular factor; SuperLU needs 5 GB
+
+
+class Plan(NamedTuple):
+    """A way to factor; `build` raises `LinAlgError` if the matrix is singular."""
+
+    seconds: float
+    seconds_per_solve: float
+    build: Callable[[], Solver]
+
+    def total(self, n_solves: float) -> float:
+        """Return the cost of factoring, and then solving for this many vectors."""
+        return self.seconds + n_solves * self.seconds_per_solve
+
+
+def plan_factor(matrix: sparse.sparray, n_solves: int, limit: float) -> Plan | None:
+    """Find the cheapest factorization, unless all cost more than `limit` seconds."""
+    matrix, n = sparse.csr_array(matrix), matrix.shape[0]
+    plans = []
+    if n**2 <= _MAX_FILL:
+        build = partial(_factor_densely, matrix)
+        plans.append(Plan(DENSE * n**3 / 6, STREAMED * n**2, build))
+    most = min([limit, *(plan.total(n_solves) for plan in plans)])
+    if not plans or most > 0.002:  # else, counting would take longer
+        plans += _sparse_plans(matrix, most)
+    plans = [plan for plan in plans if plan.total(n_solves) <= limit]
+    return min(plans, key=lambda plan: plan.total(n_solves), default=None)
+
+
+def is_narrow(matrix: sparse.csr_array) -> bool:
+    """Tell whether small cuts split the graph of `matrix`, as they do a mesh."""
+    return _width(matrix) ** 2 <= max(8 * matrix.nnz, 1e5)
+
+
+def _pattern(matrix: sparse.csr_array) -> sparse.csr_array:
+    parts = np.ones(matrix.nnz), matrix.indices.copy(), matrix.indptr.copy()
+    return sparse.csr_array(parts, matrix.shape)
+
+
+def _width(matrix: sparse.csr_array) -> int:
+    """Count the nodes of the fullest ring in a search of each component."""
+    pattern = _pattern(matrix)
+    parts = csgraph.connected_components(pattern, connection="strong")[1]
+    starts = np.unique(parts, return_index=True)[1]
+    rings = csgraph.dijkstra(pattern, indices=starts, min_only=True).astype(np.int64)
+    return int(np.unique(rings * len(starts) + parts, return_counts=True)[1].max())
+
+
+def _sparse_plans(matrix: sparse.csr_array, limit: float) -> list[Plan]:
+    n, order = matrix.shape[0], None
+    if is_narrow(matrix):  # typical of nested dissection in the plane
+        fill = min(matrix.nnz * np.log2(n + 1) / 3, n**2 / 2)
+        work = 3 * fill**2 / n
+    else:
+        # Rounding can cancel an entry on one side of the diagonal only.
+        pattern = _pattern(matrix) + _pattern(matrix).T
+        order, fill, work = minimum_degree(pattern, limit / SPARSE, _MAX_FILL)
+    if fill > _MAX_FILL:
+        return []
+    build = partial(_factor_sparsely, matrix, order)
+    return [
+        Plan(SPARSE * (work + 400 * (fill + n)), 3 * STREAMED * (fill + 5 * n), build)
+    ]
+
+
+def _factor_densely(matrix: sparse.csr_array) -> Solver:
+    root = np.linalg.cholesky(matrix.toarray()).T, False
+    return partial(linalg.cho_solve, root, check_finite=False)
+
+
+def _factor_sparsely(matrix: sparse.csr_array, order: Array | None) -> Solver:
+    try:
+        factors = splu(
+            sparse.csc_array(matrix if order is None else matrix[order][:, order]),
+            permc_spec="MMD_AT_PLUS_A" if order is None else "NATURAL",
+            diag_pivot_thresh=0,
+            relax=1,  # padding the factors with zeros only slows the solves
+            options={"SymmetricMode": True},
+        )
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError(str(error)) from error
+
+    def solve(B: Array) -> Array:
+        # The matrix is its own transpose, for which SuperLU solves one vector faster.
+        return factors.solve(B, "T" if B.size == len(B) else "N")
+
+    if order is None:
+        return solve
+    back = np.argsort(order)
+    return lambda B: solve(B[order])[back]

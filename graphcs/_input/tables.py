@@ -39,6 +39,7 @@ def read_table(X: MatrixLike, name: str, masked: float = np.nan) -> Table:
         return Table(X)
     X = _unwrap(X, name)
     if is_frame(X):
+        _refuse_unsplit(X, name)
         return Table(_frame_values(X, name), _labels(X.columns), X.index)
     if is_instance(X, "pandas", "Series"):
         return Table(_numbers({name: X}, name)[:, 0], _labels(X.index))
@@ -63,6 +64,7 @@ def read_columns(X: MatrixLike, name: str) -> tuple[dict[Any, Any], Any] | None:
     if is_instance(X, "xarray", "DataArray") and X.ndim == 2:
         X = X.to_pandas()
     if is_frame(X):
+        _refuse_unsplit(X, name)
         if not X.columns.is_unique:
             raise ValueError(f"{name} has columns of the same name. Rename them.")
         return dict(X.items()), X.index
@@ -97,7 +99,7 @@ def as_numbers(column: Any) -> Array | None:
         if kind in "fiub":  # pandas' nullable and Arrow types
             single = kind == "f" and getattr(column.dtype, "itemsize", 8) == 4
             return column.to_numpy(np.float32 if single else float, na_value=np.nan)
-        numbers = np.array(as_items(column), float)
+        numbers = np.array([_unblank(item) for item in as_items(column)], float)
     except (TypeError, ValueError):
         return None
     return numbers if numbers.ndim == 1 else None
@@ -162,6 +164,17 @@ def _is_index(column: Array) -> bool:
     return is_distinct and sum(as_numbers([i]) is None for i in items) > len(items) / 2
 
 
+def _refuse_unsplit(frame: Any, name: str) -> None:
+    """Notice a text file whose lines were each read as one field."""
+    fields = [field for field in (frame.index.name, *frame.columns[:2]) if field is not None]
+    if len(fields) == 1 and (found := set(str(fields[0])) & {";", "\t"}):
+        if frame.shape[1] == 0 or as_numbers(frame.iloc[:, 0]) is None:
+            raise ValueError(
+                f"{name} has one field, {str(fields[0])[:40]!r}. Read its file with "
+                f"sep={found.pop()!r}."
+            )
+
+
 def _frame_values(frame: Any, name: str) -> Array:
     kinds = set(frame.dtypes)
     if all(isinstance(kind, np.dtype) and kind.kind in "fiu" for kind in kinds):
@@ -220,6 +233,11 @@ def _is_null(item: Any) -> bool:
     if isinstance(item, float):
         return item != item
     return item is np.ma.masked or type(item).__name__ in ("NAType", "NaTType")
+
+
+def _unblank(item: Any) -> Any:
+    """Take a cell of only spaces, as "1, , 3" has, for the gap that it is."""
+    return None if isinstance(item, str) and not item.strip() else item
 
 
 def _labels(axis: Any) -> Labels | None:

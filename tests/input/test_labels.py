@@ -260,3 +260,17 @@ def test_readings_that_a_stray_word_made_text_are_no_index():
 def test_an_adjacency_table_with_only_its_columns_reordered_warns():
     with pytest.warns(DataWarning, match="two orders"):
         Graph(pl.DataFrame(PATH, list("abc"))[["b", "a", "c"]])
+
+
+def test_a_cell_of_only_spaces_is_a_gap():
+    table = pd.read_csv(io.StringIO("a, b, c\n1, , 3\n4, 5, 6"))
+    truth = pd.DataFrame({"c": [3, 6], "b": [99, 5], "a": [1, 6]})
+    assert rmse(table, truth) == pytest.approx(np.sqrt(4 / 5))
+
+
+@pytest.mark.parametrize("index_col", [None, 0])
+@pytest.mark.parametrize("read", [Sampler().fit, Graph.from_coordinates])
+def test_a_file_with_another_separator_is_named(read, index_col):
+    table = pd.read_csv(io.StringIO("name;x;y\na;1;2\nb;3;4"), index_col=index_col)
+    with pytest.raises(ValueError, match="one field, 'name;x;y'.*sep=';'"):
+        read(table)

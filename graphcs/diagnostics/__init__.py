@@ -6,6 +6,7 @@ Where sums take turns, a guarantee is that of the worst slot, and a cost is the 
 an instant.
 """
 
+from graphcs.diagnostics._signals import check_signals
 from graphcs.diagnostics._summary import summary
 from graphcs.diagnostics._theory import (
     coherence,
@@ -18,6 +19,7 @@ from graphcs.diagnostics._theory import (
 )
 
 __all__ = [
+    "check_signals",
     "coherence",
     "condition_number",
     "dominating_set_sizes",

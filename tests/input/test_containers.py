@@ -162,6 +162,9 @@ ENTRIES = {
     "Measurements": as_measurements,
     "simulate": lambda box: plan_routes(fitted()).simulate(box(X)),
     "plot_reconstruction": plotted,
+    "check_signals": lambda box: [
+        graphcs.diagnostics.check_signals(box(X)).missing.to_numpy()
+    ],
 }
 
 

@@ -7,19 +7,26 @@ from typing import Any
 
 import numpy as np
 from sklearn.model_selection import GridSearchCV
-from sklearn.pipeline import Pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 
 from graphcs import (
+    LearnedLocalAggregationSampler,
     OMPRecovery,
     RandomizedLocalAggregationSampler,
     SmoothRecovery,
+    WienerRecovery,
     __version__,
     plotting,
 )
 from graphcs._runtime.optional import require
-from graphcs.datasets import load_bunny, load_minnesota, make_sparse_signals
+from graphcs.datasets import (
+    load_bunny,
+    load_minnesota,
+    load_weather,
+    make_sparse_signals,
+)
 from graphcs.graph import Graph
-from graphcs.metrics import snr_scorer
+from graphcs.metrics import rmse, snr_scorer
 from graphcs.model_selection import feasible_grid, fewest_measurements
 
 _HEADER = f"{'m':>7} {'p':>4} {'compression':>13} {'relative error':>16}"
@@ -72,6 +79,32 @@ def _recover_bunny(seed: int) -> tuple[Pipeline, Any]:
     return pipe, X
 
 
+def _recover_weather(seed: int) -> None:
+    try:
+        readings, stations = load_weather()
+    except ImportError:
+        print('\nFor real weather data too, install the extra: pip install ".[data]"')
+        return
+    graph, m = Graph.from_coordinates(stations), 14
+    past, future = readings[:243], readings[243:]
+    thinned = future.mask(np.random.RandomState(seed).uniform(size=future.shape) < 0.2)
+    print(f"\nUS weather of 2025 (NOAA), {graph.n_nodes} stations: {m} sums a day")
+    print(f"{'RMSE in deg C, September to December':<42} as published  20% missing")
+    random, learned = (
+        kind(graph, m, missing="estimate", random_state=seed)
+        for kind in (RandomizedLocalAggregationSampler, LearnedLocalAggregationSampler)
+    )
+    for name, *steps in (
+        ("the paper's: random weights, OMP", random, OMPRecovery(m // 3)),
+        ("random weights, smoothing", random, SmoothRecovery()),
+        ("learned from January to August, Wiener", learned, WienerRecovery()),
+    ):
+        pipe = make_pipeline(*steps).fit(past, past)
+        whole, gappy = (rmse(future, pipe.predict(X)) for X in (future, thinned))
+        print(f"  {name:<40}{whole:>13.2f}{gappy:>13.2f}", flush=True)
+    print("Real signals are seldom sparse: learn from their past where there is one.")
+
+
 def _draw(path: Path, search: GridSearchCV, bunny: Pipeline, X: Any) -> None:
     from matplotlib.figure import Figure
 
@@ -107,7 +140,8 @@ def _check_picture(parser: argparse.ArgumentParser, path: Path) -> None:
 def _main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         prog="python -m graphcs",
-        description="Sample and recover signals on two graphs, and print the errors. "
+        description="Sample and recover signals on two graphs and, with the data "
+        "extra, real weather, and print the errors. "
         "m is the number of sums sent, p the hops that a sum reaches, compression is "
         "nodes / m, and the relative error is |estimate - signal| / |signal|.",
         epilog="The first run compiles kernels, which later runs reuse.",
@@ -129,6 +163,7 @@ def _main(argv: Sequence[str] | None = None) -> None:
         _check_picture(parser, options.plot)
     search = _search_minnesota(options.seed)
     bunny, X = _recover_bunny(options.seed)
+    _recover_weather(options.seed)
     if options.plot:
         _draw(options.plot, search, bunny, X)
         print(f"\nSaved {options.plot}")

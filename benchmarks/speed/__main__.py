@@ -6,7 +6,7 @@ import os
 from threadpoolctl import threadpool_limits
 
 from benchmarks._tables import print_table
-from benchmarks.speed import scale, solvers
+from benchmarks.speed import gaps, scale, solvers
 from benchmarks.speed.harness import Settings
 
 CASES = {
@@ -22,6 +22,7 @@ CASES = {
         scale.smooth,
         scale.basis,
         scale.routes,
+        gaps.stand_ins,
     )
 }
 

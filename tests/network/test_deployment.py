@@ -1,6 +1,3 @@
-import json
-from collections import defaultdict
-
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -13,6 +10,7 @@ from graphcs import Graph, RandomizedLocalAggregationSampler, SensingOperator
 from graphcs.network import plan_collection, plan_routes
 from graphcs.sensing._operator import replace
 from tests.helpers import KINDS, random_adjacency
+from tests.network.firmware import as_json, obey
 
 MODES = ["forward", "aggregate", "best", "direct"]
 pytestmark = pytest.mark.filterwarnings("ignore:Gaps void")
@@ -28,69 +26,6 @@ def signals(rng, count, n=30, gaps=0.0):
     return np.where(rng.uniform(size=X.shape) < gaps, np.nan, X)
 
 
-def run_json(plan, x, slot=0):
-    """Obey the JSON alone; return the measurements and the links that were crossed."""
-    plan = json.loads(json.dumps(plan.to_dict()))
-    nodes, crossed = {entry["node"]: entry for entry in plan["nodes"]}, []
-    parts = {
-        (name, part["measurement"]): part
-        for name, entry in nodes.items()
-        for part in entry["sums"]
-        if part["slot"] == slot
-    }
-    needed = {str(v) for part in parts.values() for v, _ in part["weights"]}
-    known = defaultdict(dict)
-
-    def hear(name, reading, value):
-        known[name][str(reading)] = value
-        for rule in nodes[name]["forward"]:
-            if rule["reading"] == reading and rule["slot"] == slot:
-                for hop in rule["to"]:
-                    crossed.append((name, hop))
-                    hear(hop, reading, value)
-
-    def stand_in(rule):
-        sources = rule["sources"]
-        used = [i for i, s in enumerate(sources) if not np.isnan(x[s["path"][0]])]
-        if "covariance" in rule:
-            used = used[: rule["n_used"]]
-        else:
-            used = [i for i in used if sources[i]["hops"] == 1] or used
-        paths = [sources[i]["path"] for i in used]
-        crossed.extend(link for path in paths for link in nx.utils.pairwise(path))
-        readings, at = x[[path[0] for path in paths]], 1 + np.array(used, int)
-        if not used:
-            return np.nan if rule["default"] is None else rule["default"]
-        if "covariance" not in rule:
-            return readings.mean()
-        C, means = np.array(rule["covariance"]), np.array(rule["means"])
-        return means[0] + C[0, at] @ np.linalg.solve(C[at][:, at], readings - means[at])
-
-    for name, entry in nodes.items():
-        rules = {str(rule["reading"]): rule for rule in entry["stand_ins"]}
-        if not np.isnan(x[name]) or str(name) not in rules:
-            rules.pop(str(name), None)
-            hear(name, name, (x[name], not np.isnan(x[name])))
-        for key in needed & set(rules):
-            hear(name, rules[key]["reading"], (stand_in(rules[key]), False))
-
-    def total(name, row):
-        part = parts[name, row]
-        terms = [np.array(known[name][str(v)]) * [w, 1] for v, w in part["weights"]]
-        crossed.extend((child, name) for child in part["wait_for"])
-        return np.sum(terms + [total(child, row) for child in part["wait_for"]], axis=0)
-
-    y = np.full(plan["n_measurements"], np.nan)
-    for (name, row), part in parts.items():
-        if part["uplink"]:
-            value, n_live = total(name, row)
-            y[row] = value if n_live else np.nan
-            while nodes[name]["to_sink"]:
-                crossed.append((name, name := nodes[name]["to_sink"][0]))
-            assert plan["sink"] in ([], [name])
-    return y, crossed
-
-
 @pytest.mark.parametrize("trained", [False, True])
 @pytest.mark.parametrize("kind", KINDS)
 def test_stand_ins_are_simulated_and_counted(kind, trained, rng):
@@ -100,16 +35,12 @@ def test_stand_ins_are_simulated_and_counted(kind, trained, rng):
         plan = plan_routes(sampler, mode)
         Y, count = plan.simulate(X, return_count=True)
         assert_allclose(Y, sampler.transform(X), atol=1e-12)
-        runs = [run_json(plan, x) for x in X]
+        runs = [obey(as_json(plan), x) for x in X]
         assert_allclose([y for y, _ in runs], Y, atol=1e-12)
-        assert (
-            count == np.mean([len(links) for _, links in runs]) > plan.n_transmissions
-        )
+        assert count == np.mean([len(links) for _, links in runs])
         assert mode == "direct" or all(A[link] for _, links in runs for link in links)
-        assert (
-            plan.simulate(np.ones((2, 30)), return_count=True)[1]
-            == plan.n_transmissions
-        )
+        without_gaps = plan.simulate(np.ones((2, 30)), return_count=True)[1]
+        assert count > without_gaps == plan.n_transmissions
 
 
 @pytest.mark.parametrize("missing", ["propagate", "estimate", "untrained"])
@@ -123,7 +54,7 @@ def test_routes_avoid_failed_nodes_and_name_the_lost_sums(kind, missing, rng):
         plan = plan_routes(sampler, mode, failed=failed)
         Y, count = plan.simulate([x], return_count=True)
         x[failed] = np.nan
-        y, links = run_json(plan, x)
+        y, links = obey(as_json(plan), x)
         assert_allclose(Y[0], y, atol=1e-12)
         assert_array_equal(np.flatnonzero(np.isnan(y)), plan.lost)
         table = plan.to_frame()
@@ -155,7 +86,7 @@ def test_gaps_beside_failed_nodes_and_a_sink(graph, X, rng):
     expected = sampler.transform(X)
     expected[:, np.isin(sampler.sampling_nodes_, failed)] = np.nan
     assert_allclose(Y, expected)
-    assert_allclose(run_json(plan, X[0])[0], Y[0])
+    assert_allclose(obey(as_json(plan), X[0])[0], Y[0])
     assert f"{len(plan.lost)} of 12 measurements lost" in repr(plan)
 
 
@@ -166,7 +97,7 @@ def test_a_sink_adds_each_sums_shortest_path(graph, X, sink):
     local, plan = plan_routes(sampler), plan_routes(sampler, sink=sink)
     extra = hops[sampler.sampling_nodes_].sum()
     assert plan.n_transmissions == local.n_transmissions + extra
-    assert plan.simulate(X, return_count=True)[1] == len(run_json(plan, X[0])[1])
+    assert plan.simulate(X, return_count=True)[1] == len(obey(as_json(plan), X[0])[1])
     assert (plan.to_frame().kind == "measurement").sum() == extra
     assert (local.to_dict()["version"], plan.to_dict()["version"]) == (1, 2)
     everything = plan_collection(graph, sink)
@@ -224,7 +155,7 @@ def test_each_slot_is_routed_alone_and_costs_are_for_an_instant(graph, X, rng):
     due = (1 + np.arange(len(X)))[:, None] % 3 == slots
     Y = plan.simulate(X, start=1)
     assert_allclose(Y, np.where(due, plan_routes(stacked).simulate(X), np.nan))
-    assert_allclose(run_json(plan, X[0], slot=1)[0], Y[0])
+    assert_allclose(obey(as_json(plan), X[0], slot=1)[0], Y[0])
 
 
 class TestEnergyOnTheGlobe:

@@ -1,6 +1,3 @@
-import json
-from collections import defaultdict
-
 import networkx as nx
 import numpy as np
 import pytest
@@ -76,36 +73,6 @@ def test_mixing_can_beat_both_pure_modes(minnesota):
 def test_every_sampler_can_be_deployed(kind, mode, graph, X):
     sampler = seeded(kind, graph, 6).fit(X)
     assert_allclose(plan_routes(sampler, mode).simulate(X), sampler.transform(X))
-
-
-@pytest.mark.parametrize("mode", MODES)
-def test_json_alone_is_enough_to_run_the_network(mode, rng):
-    graph = nx.relabel_nodes(nx.grid_2d_graph(5, 5), lambda v: f"nœud {v}")
-    sampler = RandomizedLocalAggregationSampler(
-        graph, 6, strategy="repeat", random_state=0
-    ).fit()
-    nodes = json.loads(json.dumps(plan_routes(sampler, mode).to_dict()))["nodes"]
-    x = dict(zip(graph, rng.normal(size=25), strict=True))
-    known, sent, y = {name: {name} for name in graph}, defaultdict(dict), np.zeros(6)
-    for _ in range(20):  # rounds, in which each node does what it can
-        for entry in nodes:
-            name = entry["node"]
-            for rule in entry["forward"]:
-                for hop in rule["to"]:
-                    known[hop] |= known[name] & {rule["reading"]}
-            for part in entry["sums"]:
-                row, weights = part["measurement"], dict(part["weights"])
-                if known[name] >= set(weights) and set(sent[name, row]) == set(
-                    part["wait_for"]
-                ):
-                    total = sum(w * x[v] for v, w in weights.items()) + sum(
-                        sent[name, row].values()
-                    )
-                    if part["uplink"]:
-                        y[row] = total
-                    for hop in part["to"]:
-                        sent[hop, row][name] = total
-    assert_allclose(y, sampler.transform([list(x.values())])[0])
 
 
 @pytest.mark.parametrize("exponent", [2, 3.5])

@@ -1,13 +1,16 @@
-"""Applying a fitted estimator to a Dask array, block by block."""
+"""Going over a Dask array block by block, to fit or to apply an estimator."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import reduce
+from typing import Any, TypeVar
 
 import numpy as np
 
 from graphcs._input.arrays import check_shape
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.optional import is_instance
+
+T = TypeVar("T")
 
 
 def is_lazy(X: object) -> bool:
@@ -32,3 +35,25 @@ def map_rows(
     shared = dask.delayed(method, traverse=False)
     chunks = X.chunks[0], (widths[1],)
     return X.map_blocks(_call, shared, meta, chunks=chunks, dtype=meta.dtype, meta=meta)
+
+
+def reduce_rows(
+    summarize: Callable[[Array, int], T], merge: Callable[[T, T], T], X: Any
+) -> T:
+    """Merge ``summarize(block, its first row)`` over the blocks of `X`, in order.
+
+    An array in memory is one block. A Dask array, chunked by rows, is reduced as a tree
+    on its scheduler, so that few blocks and summaries are held at once.
+    """
+    if not is_lazy(X):
+        return summarize(X, 0)
+    import dask
+
+    shared = dask.delayed(summarize, traverse=False)
+    starts = np.cumsum([0, *X.chunks[0]]).tolist()
+    blocks = zip(X.to_delayed().ravel(), starts, X.chunks[0], strict=False)
+    tasks = [shared(block, start) for block, start, size in blocks if size]
+    while len(tasks) > 1:
+        pairs = (tasks[i : i + 2] for i in range(0, len(tasks), 2))
+        tasks = [reduce(dask.delayed(merge), pair) for pair in pairs]
+    return tasks[0].compute()

@@ -1,0 +1,113 @@
+"""A first pass over training signals: a sample of rows, and which readings to use."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from graphcs._input.lazy import is_lazy, reduce_rows
+from graphcs._prior.stuck import find_stuck
+from graphcs._runtime.aliases import Array
+from graphcs._runtime.parallel import slices
+
+# Whatever takes many passes, or single rows, is done on a sample of about this size.
+_SAMPLE_VALUES = 2**20
+_SAMPLE_ROWS = 1000
+
+
+class Usable(NamedTuple):
+    """Which readings to learn from."""
+
+    nodes: Array  # those that have any, in the order in which they are learned
+    stuck: tuple[tuple[int, int, int, float], ...]  # node, start, stop, value
+
+    def mask(self, block: Array, rows: Array) -> Array:
+        """Return these rows of the signals with NaN for their stuck readings."""
+        block = np.asarray(block, np.float64).copy() if self.stuck else block
+        for node, start, stop, value in self.stuck:
+            inside = (start <= rows) & (rows < stop)
+            block[inside & (block[:, node] == value), node] = np.nan
+        return np.asarray(block, np.float64)
+
+    def take(self, block: Array, rows: Array) -> Array:
+        """Return the masked columns of `nodes`, without a copy if nothing changes."""
+        block = self.mask(block, rows)
+        whole = np.array_equal(self.nodes, np.arange(block.shape[1]))
+        return block if whole else block.take(self.nodes, axis=1)
+
+
+class Survey(NamedTuple):
+    """What one pass tells of the signals."""
+
+    usable: Usable
+    rows: Array  # a sample, in order, of the rows that have readings
+    sample: Array  # their usable readings
+    is_whole: bool  # whether that is all of them
+    has_gaps: bool
+    silent: Array  # the mask of nodes that never reported
+    stuck_at: Array  # for a node whose last readings are stuck, their value; else NaN
+
+
+class _Found(NamedTuple):
+    parts: list[Array]
+    first: Array  # the first row in which each node reports; infinite if in none
+    has_gaps: bool
+
+
+def survey(signals: Any, order: Array) -> Survey:
+    """Go once over an array or Dask array; its nodes are to be learned in `order`."""
+    count, n = signals.shape
+    step = max(1, count // max(_SAMPLE_ROWS, _SAMPLE_VALUES // n))
+    rows = np.arange(0, count, step)
+    if step > 1:  # a fixed step could fall in with the hours of the day
+        rows += np.random.RandomState(0).randint(np.minimum(step, count - rows))
+    found = reduce_rows(partial(_scan, rows), _merge, signals)
+    sample = found.parts[0] if len(found.parts) == 1 else np.vstack(found.parts)
+    silent = np.isinf(found.first)
+    if (missed := np.isnan(sample).all(axis=0) & ~silent).any():
+        more = np.unique(found.first[missed]).astype(int)
+        extra = signals[more].compute() if is_lazy(signals) else signals[more]
+        rows, places = np.unique(np.r_[rows, more], return_index=True)
+        sample = np.vstack([sample, extra])[places]
+
+    # A run may reach as far as the sampled rows on either side of it.
+    edges, stuck, stuck_at = np.r_[-1, rows, count], [], np.full(n, np.nan)
+    for node, run, value in find_stuck(sample):
+        stuck.append((node, edges[run.start] + 1, edges[run.stop + 1], value))
+        if np.isnan(sample[run.stop :, node]).all():
+            stuck_at[node] = value
+    usable = Usable(order, tuple(stuck))
+    gaps = np.isnan(usable.mask(sample, rows))
+    if gaps.all():
+        raise ValueError("Every training reading is NaN. Pass signals with values.")
+    usable = usable._replace(nodes=order[~gaps[:, order].all(axis=0)])
+    if (empty := gaps.all(axis=1)).any():
+        rows, sample = rows[~empty], sample[~empty]
+    sample = usable.take(sample, rows)
+    has_gaps = bool(np.isnan(sample).any()) or (step > 1 and found.has_gaps)
+    return Survey(usable, rows, sample, step == 1, has_gaps, silent, stuck_at)
+
+
+def _scan(rows: Array, block: Array, start: int) -> _Found:
+    first, has_gaps = np.full(block.shape[1], np.inf), False
+    for part in slices(len(block), 2**18 // block.shape[1]):
+        known = np.isfinite(block[part])
+        if not known.all():
+            has_gaps = True
+            if np.isinf(block[part]).any():
+                row, node = np.argwhere(np.isinf(block[part]))[0]
+                raise ValueError(
+                    "The signals contain infinity, first in row "
+                    f"{start + part.start + row} at node {node}. Use NaN for a missing "
+                    "value."
+                )
+        new = np.flatnonzero(np.isinf(first) & known.any(axis=0))
+        first[new] = start + part.start + known[:, new].argmax(axis=0)
+    inside = rows[(start <= rows) & (rows < start + len(block))] - start
+    sample = block if len(inside) == len(block) else block[inside]
+    return _Found([sample], first, has_gaps)
+
+
+def _merge(one: _Found, other: _Found) -> _Found:
+    first = np.minimum(one.first, other.first)
+    return _Found(one.parts + other.parts, first, one.has_gaps or other.has_gaps)

@@ -1,5 +1,7 @@
 """A covariance held as ``F Fᵀ + diag(white)``, and what Φ sees of it."""
 
+from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -21,10 +23,18 @@ class Covariance(NamedTuple):
     def dot(self, right: Array) -> Array:
         return self.factor @ (self.factor.T @ right) + self.white[:, None] * right
 
-    def seen_by(self, matrix: sparse.csr_array) -> "Seen":
+    def seen_by(self, matrix: sparse.csr_array, faults: Array | None = None) -> "Seen":
+        """Return what Φ sees; `faults` is the variance of each node's false reports."""
         loading, spread = matrix @ self.factor, sparse.csr_array(matrix * self.white)
-        gram = loading @ loading.T + (spread @ matrix.T).toarray()
+        heard = spread if faults is None else matrix * (self.white + faults)
+        gram = loading @ loading.T + (heard @ matrix.T).toarray()
         return Seen(self.factor, loading, spread, gram)
+
+    def cut(self, rank: int) -> "Covariance":
+        """Keep `rank` leading directions, and count the rest as white."""
+        if self.factor.shape[1] <= rank:
+            return self
+        return leading([(1.0, self.factor.T)], self.white, rank)
 
 
 class Seen(NamedTuple):
@@ -39,6 +49,10 @@ class Seen(NamedTuple):
         """Return ``weights @ ΦC``."""
         return (weights @ self.loading) @ self.factor.T + weights @ self.spread
 
+    def with_mean(self) -> Array:
+        """Return each measurement's covariance with the mean of all nodes."""
+        return self.loading @ self.factor.mean(axis=0) + self.spread.mean(axis=1)
+
     def explained(self, kept: Array, root: Array) -> Array:
         """Return the variance of each node that the kept measurements account for."""
         loading, spread = self.loading[kept], self.spread[kept].tocsc()
@@ -48,6 +62,81 @@ class Seen(NamedTuple):
             cross = linalg.solve_triangular(root, cross, lower=True, check_finite=False)
             variance[nodes] = np.einsum("ij,ij->j", cross, cross)
         return variance
+
+
+# A covariance as the sum of ``weight² RᵀR`` over pairs (weight, R). The roots R can be
+# as large as the data, so priors share them and never join them.
+Terms = Sequence[tuple[float, Array]]
+
+
+def variances(terms: Terms) -> Array:
+    """Return the diagonal."""
+    return np.sum([w**2 * np.einsum("ij,ij->j", R, R) for w, R in terms], axis=0)
+
+
+def _height(terms: Terms) -> int:
+    return sum(len(R) for _, R in terms)
+
+
+def _combine(terms: Terms, mix: Array) -> Array:
+    """Multiply the transposed stack of roots by `mix`."""
+    factor, start = np.zeros((terms[0][1].shape[1], mix.shape[1])), 0
+    for weight, root in terms:
+        part = weight * mix[start : start + len(root)]
+        for nodes in slices(len(factor), 2**19 // mix.shape[1]):
+            factor[nodes] += root[:, nodes].T @ part
+        start += len(root)
+    return factor
+
+
+def _probed(terms: Terms, probes: Array) -> Array:
+    """Return the least factor that agrees with the terms on the columns of `probes`.
+
+    This is Nyström's approximation, in a form that needs no inverse.
+    """
+    response = np.vstack([weight * (root @ probes) for weight, root in terms])
+    return _combine(terms, np.linalg.qr(response)[0])
+
+
+def square_root(scatter: Array) -> Array:
+    """Return R with RᵀR = `scatter`, of no more rows than its rank."""
+    # At unit diagonal, a quiet node is not mistaken for rounding error.
+    scale = np.sqrt(np.where(scatter.diagonal() > 0, scatter.diagonal(), 1))
+    root, order, rank, _ = linalg.lapack.dpstrf(scatter / scale / scale[:, None])
+    return np.triu(root[:rank])[:, np.argsort(order)] * scale
+
+
+def joined(terms: Terms) -> Array:
+    """Return an exact factor, no wider than it is tall."""
+    if _height(terms) <= terms[0][1].shape[1]:
+        return np.hstack([weight * root.T for weight, root in terms])
+    return square_root(reduce(np.add, (w**2 * (R.T @ R) for w, R in terms))).T
+
+
+def leading(terms: Terms, white: Array, rank: int) -> Covariance:
+    """Keep about the `rank` leading directions, and add the rest to `white`."""
+    n = len(white)
+    if min(n, _height(terms)) <= rank:
+        return Covariance(joined(terms), white)
+    factor = np.random.RandomState(0).uniform(-1, 1, (n, rank))
+    for _ in range(2):
+        factor = _probed(terms, factor)
+    rest = variances(terms) - np.einsum("ij,ij->i", factor, factor)
+    return Covariance(factor, white + np.maximum(rest, 0))
+
+
+def visible(terms: Terms, matrix: sparse.csr_array) -> Array:
+    """Return a factor F of at most m columns with ΦFFᵀ exactly as under the terms."""
+    m, n = matrix.shape
+    if _height(terms) <= m:
+        return joined(terms)
+    # SciPy transposes what it is given; in small blocks that stays in the cache.
+    response = [
+        weight * (matrix @ root[rows].T).T
+        for weight, root in terms
+        for rows in slices(len(root), max(2**17 // n, 8))
+    ]
+    return _combine(terms, np.linalg.qr(np.vstack(response))[0])
 
 
 def cholesky(gram: Array, noise: float) -> Array:

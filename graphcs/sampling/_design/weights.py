@@ -1,15 +1,20 @@
 """Fitting the nonzeros of Φ so that the Wiener error is least."""
 
-import numpy as np
-from scipy import optimize, sparse
+from itertools import pairwise
 
-from graphcs._prior.covariance import Covariance, cholesky, weigh
+import numpy as np
+from scipy import linalg, optimize, sparse
+
+from graphcs._prior.covariance import Covariance, cholesky
 from graphcs._runtime.aliases import Array
-from graphcs._runtime.parallel import Advance
+from graphcs._runtime.arrays import dense
+from graphcs._runtime.parallel import Advance, slices
 
 # Weights are fitted as if each sum had noise of at least this share of a node's error
 # variance. Nearly parallel rows would amplify it, so rows stay well conditioned.
 _NOISE_FLOOR = 0.1
+# Up to this many entries, Φ is multiplied faster as a dense matrix.
+_DENSE_UP_TO = 50_000
 
 
 def unit_rows(matrix: sparse.csr_array) -> sparse.csr_array:
@@ -17,6 +22,82 @@ def unit_rows(matrix: sparse.csr_array) -> sparse.csr_array:
     lengths = np.sqrt(np.add.reduceat(matrix.data**2, matrix.indptr[:-1]))
     data = matrix.data / np.repeat(lengths, np.diff(matrix.indptr))
     return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def useful_rank(m: int) -> int:
+    """Return how many directions of a covariance matter to the weights of m sums."""
+    return max(2 * m, m + 128)
+
+
+class _Error:
+    """The Wiener error as a function of the nonzeros of Φ.
+
+    With G = ΦCΦᵀ + σ²I, it is tr C − tr G⁻¹ΦC²Φᵀ, and half its gradient is
+    G⁻¹ΦC²ΦᵀG⁻¹ΦC − G⁻¹ΦC². For C = FFᵀ + D of rank r, the two together cost
+    O((nonzeros + m²)(m + r)), and hold no m × n matrix.
+    """
+
+    def __init__(self, mask: sparse.csr_array, covariance: Covariance) -> None:
+        self.mask, self.total = mask, covariance.diagonal().sum()
+        self.rows = np.repeat(np.arange(mask.shape[0]), np.diff(mask.indptr))
+        # With orthogonal columns, FᵀF is the diagonal `power`.
+        self.power, axes = np.linalg.eigh(covariance.factor.T @ covariance.factor)
+        self.factor, self.white = covariance.factor @ axes, covariance.white
+        self.is_small = mask.shape[0] * mask.shape[1] <= _DENSE_UP_TO
+
+    def _matrix(self, weights: Array) -> sparse.csr_array:
+        mask = self.mask
+        matrix = sparse.csr_array((weights, mask.indices, mask.indptr), mask.shape)
+        return matrix.toarray() if self.is_small else matrix
+
+    def __call__(self, weights: Array, sigma: float) -> tuple[float, Array]:
+        """Return the log of the share of variance left, and its gradient."""
+        rows, white = self.rows, self.white[self.mask.indices]
+        lengths = np.sqrt(np.bincount(rows, weights**2))[rows]
+        unit = weights / lengths
+        matrix, spread = self._matrix(unit), self._matrix(unit * white)
+        loading = matrix @ self.factor
+        root = cholesky(loading @ loading.T + dense(spread @ matrix.T), sigma)
+        # Whitening first keeps the rounding error below a very small remainder.
+        inverse = linalg.lapack.dtrtri(root, lower=True)[0]
+        loading, crossed = inverse @ loading, inverse @ (spread @ self.factor)
+        mixed = loading * self.power + crossed
+        explained = mixed @ loading.T + loading @ crossed.T
+        explained += inverse @ dense(spread @ spread.T) @ inverse.T
+        value = max(self.total - np.trace(explained), 1e-14 * self.total)
+
+        back = inverse.T @ explained
+        slope = self._masked(
+            (back @ loading - inverse.T @ mixed, inverse.T @ loading),
+            (back @ inverse, inverse.T @ inverse),
+            spread,
+        )
+        slope *= 2 / value
+        slope -= unit * np.bincount(rows, slope * unit)[rows]
+        return np.log(value / self.total), slope / lengths
+
+    def _masked(
+        self, wide: tuple[Array, Array], square: tuple[Array, Array], spread: Array
+    ) -> Array:
+        """Return (AFᵀ + MΦD) − (BFᵀ + NΦD)D at the mask, from (A, B) and (M, N)."""
+        m, rows, nodes = self.mask.shape[0], self.rows, self.mask.indices
+        if self.is_small:
+            both = np.array(wide) @ self.factor.T + np.array(square) @ spread
+            found = both[:, rows, nodes]
+        else:
+            found, pairs = np.empty((2, len(nodes))), np.stack(wide, axis=1)
+            for row, (start, stop) in enumerate(pairwise(self.mask.indptr)):
+                found[:, start:stop] = pairs[row] @ self.factor[nodes[start:stop]].T
+            columns = sparse.csr_array(spread.T)
+            for part in slices(len(nodes), 2**20 // np.diff(columns.indptr).max()):
+                # Entry (i, j) meets each of the few sums that hold node j.
+                met = columns[nodes[part]]
+                places = np.repeat(rows[part] * m, np.diff(met.indptr)) + met.indices
+                entry = np.repeat(np.arange(met.shape[0]), np.diff(met.indptr))
+                for total, matrix in zip(found, square, strict=True):
+                    products = matrix.ravel()[places] * met.data
+                    total[part] += np.bincount(entry, products, met.shape[0])
+        return found[0] - found[1] * self.white[nodes]
 
 
 def optimize_weights(
@@ -28,28 +109,16 @@ def optimize_weights(
 ) -> tuple[sparse.csr_array, int]:
     """Minimize the error by L-BFGS over rows of length 1; count the iterations.
 
-    With B = ΦC and the gain W = (BΦᵀ + σ²I)⁻¹B, the error is tr C − ⟨W, B⟩, and its
-    gradient is 2(WWᵀB − WC). Each costs O(mn(m + rank)).
+    Nodes that are in no sum do not count.
     """
     m, n = start.shape
-    rows = np.repeat(np.arange(m), np.diff(start.indptr))
-    entries = rows, start.indices
-    total = covariance.diagonal().sum()
-
-    def error(weights: Array, sigma: float) -> tuple[float, Array]:
-        lengths = np.sqrt(np.bincount(rows, weights**2))[rows]
-        unit = weights / lengths
-        matrix = sparse.csr_array((unit, start.indices, start.indptr), (m, n))
-        cross = (matrix @ covariance.factor) @ covariance.factor.T
-        cross[entries] += unit * covariance.white[start.indices]
-        gain = weigh(cholesky(matrix @ cross.T, sigma), cross.T)
-        value = max(total - np.einsum("ij,ji->", gain, cross), 1e-14 * total)
-        slope = 2 * ((gain.T @ gain) @ cross - covariance.dot(gain).T)[entries] / value
-        slope -= unit * np.bincount(rows, slope * unit)[rows]
-        return np.log(value / total), slope / lengths
-
-    left = total * np.exp(error(start.data, noise)[0])
-    sigma = np.sqrt(noise**2 + _NOISE_FLOOR * left / n)
+    held, columns = np.unique(start.indices, return_inverse=True)
+    if len(held) < n:
+        covariance = Covariance(covariance.factor[held], covariance.white[held])
+    mask = sparse.csr_array((start.data, columns, start.indptr), (m, len(held)))
+    error = _Error(mask, covariance.cut(useful_rank(m)))
+    left = error.total * np.exp(error(start.data, noise)[0])
+    sigma = np.sqrt(noise**2 + _NOISE_FLOOR * left / len(held))
     result = optimize.minimize(
         error,
         start.data,
@@ -57,7 +126,7 @@ def optimize_weights(
         "L-BFGS-B",
         jac=True,
         callback=lambda _: advance(1),
-        options={"maxiter": max_iter, "ftol": 1e-6, "gtol": 1e-8},
+        options={"maxiter": max_iter, "ftol": 1e-5, "gtol": 1e-8},
     )
     matrix = sparse.csr_array((result.x, start.indices, start.indptr), (m, n))
     return unit_rows(matrix), result.nit

@@ -1,0 +1,185 @@
+"""Error bars that match held-out errors, and follow each row's own measurements."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from graphcs._prior.covariance import weigh
+from graphcs._runtime.aliases import Array
+from graphcs._runtime.warn import warn
+from graphcs.exceptions import DataWarning
+
+# Error bars are scaled so that this share of held-out readings lies in its interval.
+_COVERAGE = 0.9
+# A row's own surprise is weighed against this many measurements of typical surprise.
+_FREEDOM = 2
+# Held-out rows are sorted by level into groups, each steadied by imagined usual rows.
+_N_LEVELS = 10
+_IMAGINED_ROWS = 20
+# A row is impossible at this many times the typical surprise, and the greatest seen.
+_TIMES_TYPICAL = 100
+_TIMES_GREATEST = 8
+
+
+class Surprise(NamedTuple):
+    """How far each row's measurements are from what a Gaussian model expects."""
+
+    length: Array  # the squared Mahalanobis length, d²
+    size: Array | int  # the number of measurements behind it
+    level: Array | None = None  # the z-score of the network's estimated mean, if known
+
+    @classmethod
+    def of(
+        cls, deviations: Array, weights: Array, mean: Array, root: Array
+    ) -> "Surprise":
+        """Measure rows of `deviations`, whose covariance is ``root @ root.T``.
+
+        `weights` are those times its inverse; `mean` is as from `Seen.with_mean`.
+        """
+        spread = np.sqrt(weigh(root, mean[None])[0] @ mean) or 1.0
+        length = np.einsum("ij,ij->i", weights, deviations)
+        return cls(length, len(root), weights @ mean / spread)
+
+    def shape(self) -> tuple[Array, Array | int]:
+        """Return d² and its degrees of freedom, without the part that the level is."""
+        if self.level is None:
+            return self.length, self.size
+        return np.maximum(self.length - self.level**2, 0), np.maximum(self.size - 1, 0)
+
+
+class Calibration(NamedTuple):
+    """The variance of a row's errors is `variance` times its `factor`.
+
+    Calm and wild spells alternate, so a row that surprises the model where it is
+    measured will also where it is not: the factor is that of a Student-t posterior,
+    (ν + d²) / (ν + m). The level is set apart, and its effect learned: pollution is
+    harder to recover when it is high, and sunlight easier.
+    """
+
+    variance: Array
+    typical: float  # the median d² of a measurement
+    limit: float  # the d² of a measurement above which a row is impossible
+    levels: Array  # rising; the first and last are the extremes seen
+    gains: Array  # the factor at each of those
+
+    def factor(self, surprise: Surprise) -> Array:
+        length, count = surprise.shape()
+        gain, level = np.ones(len(length)), surprise.level
+        if level is not None:
+            gain = np.interp(level, self.levels, self.gains)
+            length = length + (level - np.clip(level, *self.levels[[0, -1]])) ** 2
+        return gain * (_FREEDOM + length / self.typical) / (_FREEDOM + count)
+
+    def impossible(self, surprise: Surprise) -> Array:
+        """Mark the rows that are far beyond any storm seen in training."""
+        return surprise.length > self.limit * (surprise.size + 1)
+
+
+def calibrate(
+    squares: Array, judged: Array, surprise: Surprise, model: Array
+) -> Calibration:
+    """Fit error bars to the squared errors on held-out rows, which it overwrites.
+
+    Only the `judged` entries count. `model` is the variance that the model predicts
+    at each node, or 0 where a node is measured exactly.
+    """
+    length, count = surprise.shape()
+    each = length / np.maximum(count, 1)
+    # A model that is all but exact leaves no typical surprise to scale by.
+    typical = float(np.median(each[each > 0])) if each.any() else 1.0
+    greatest = np.max(surprise.length / (surprise.size + 1))
+    limit = max(_TIMES_TYPICAL * max(typical, 1), _TIMES_GREATEST * greatest)
+    level = np.zeros(len(each)) if surprise.level is None else surprise.level
+    levels = np.linspace(level.min(), level.max(), _N_LEVELS + 2)
+    found = Calibration(
+        model, max(typical, 1e-3), float(limit), levels, np.ones(len(levels))
+    )
+
+    squares *= judged
+    squares /= found.factor(surprise)[:, None]
+    counts = np.count_nonzero(judged, axis=0)
+    judged = judged & (model > 0)
+    if surprise.level is not None and judged.any(axis=1).sum() >= _N_LEVELS:
+        ratios = squares / _node_variances(squares, counts, model)
+        levels, gains = _level_curve(ratios, judged, level)
+        found = found._replace(levels=levels, gains=gains)
+        squares /= np.interp(level, found.levels, found.gains)[:, None]
+    variance = _node_variances(squares, counts, model)
+    if judged.any():
+        # Each error is judged by the variance that the others would have given.
+        others = np.maximum((counts + 5) * variance - squares, 1e-16 * variance)
+        ratios = np.divide(squares, others, out=others)
+        ratios *= counts + 4
+        variance *= _upper(ratios[judged]) / ndtri((1 + _COVERAGE) / 2) ** 2
+    return found._replace(variance=variance)
+
+
+def _upper(ratios: Array) -> float:
+    """Return the value that the intervals must reach, reordering `ratios`."""
+    place = int(_COVERAGE * len(ratios))
+    ratios.partition(place)
+    return float(ratios[place])
+
+
+def _node_variances(squares: Array, counts: Array, model: Array) -> Array:
+    """Average each node's errors with five imagined ones of the predicted size.
+
+    The prediction is scaled as it must be for a typical node.
+    """
+    sums, uncertain = squares.sum(axis=0), (model > 0) & (counts > 0)
+    if uncertain.any():
+        model = model * np.median(sums[uncertain] / (model * counts)[uncertain])
+    return np.maximum((sums + 5 * model) / (counts + 5), 1e-200)
+
+
+def _level_curve(ratios: Array, judged: Array, level: Array) -> tuple[Array, Array]:
+    """Find by how much rows of each level need wider intervals than all rows do."""
+    rows = np.flatnonzero(judged.any(axis=1))
+    groups = np.array_split(rows[np.argsort(level[rows])], _N_LEVELS)
+    needs = np.array([_upper(ratios[group][judged[group]]) for group in groups])
+    sizes = np.array([len(group) for group in groups])
+    gains = (needs + 1e-6) / (np.median(needs) + 1e-6)
+    gains **= sizes / (sizes + _IMAGINED_ROWS)
+    levels = [level.min(), *(np.median(level[group]) for group in groups), level.max()]
+    return np.array(levels), np.pad(gains, 1, "edge")
+
+
+def stack_calibrations(calibrations: list[Calibration]) -> dict[str, Array | None]:
+    """Name the arrays that a file holds: a row for each calibration, or None."""
+    return {
+        f"error_{name}": np.array([part[i] for part in calibrations])
+        if calibrations
+        else None
+        for i, name in enumerate(Calibration._fields)
+    }
+
+
+def unstack_calibrations(
+    state: dict[str, Any], count: int, n: int
+) -> list[Calibration]:
+    """Read back `count` calibrations of n nodes, or none."""
+    parts = [state[f"error_{name}"] for name in Calibration._fields]
+    if all(part is None for part in parts):
+        return []
+    curve = count, *np.shape(parts[-1])[1:2]
+    shapes = [(count, n), (count,), (count,), curve, curve]
+    if [np.shape(part) for part in parts] != shapes or not np.isfinite(
+        np.column_stack(parts)
+    ).all():
+        raise ValueError("the error bars do not fit the operator")
+    return [Calibration(*row) for row in zip(*parts, strict=True)]
+
+
+def warn_of_impossible(impossible: Array) -> None:
+    """Warn of the marked rows; the warning lists them all as its ``rows``."""
+    rows = np.flatnonzero(impossible)
+    if len(rows):
+        warn(
+            f"{len(rows)} of {len(impossible)} rows of measurements, first row "
+            f"{rows[0]}, are far beyond anything in the training signals, so their "
+            "estimates mean little. Look for a code such as -999 (use NaN), a faulty "
+            "sensor or other units. If the signals have changed, fit again.",
+            DataWarning,
+            rows=rows,
+        )

@@ -1,9 +1,11 @@
 """Filling the gaps in training signals."""
 
-import numpy as np
-from scipy import linalg
+from typing import NamedTuple
 
-from graphcs._prior.moments import Prior
+import numpy as np
+
+from graphcs._prior.covariance import Covariance, variances
+from graphcs._prior.moments import node_scales
 from graphcs._runtime.aliases import Array
 
 
@@ -17,21 +19,97 @@ def fill_with_means(signals: Array) -> Array:
     return np.where(known, signals, means)
 
 
-def fill_gaps(signals: Array, known: Array, prior: Prior) -> None:
-    """Set each gap, in place, to its expectation given the rest of its signal."""
-    covariance = prior.blend(0.3)
-    # A little white noise keeps the Woodbury form of the precision well conditioned.
-    white = covariance.white + 1e-3 * covariance.diagonal()
-    factor = covariance.factor / np.sqrt(white)[:, None]
-    inner = np.eye(factor.shape[1]) + factor.T @ factor
-    half = linalg.solve_triangular(np.linalg.cholesky(inner), factor.T, lower=True).T
-    for signal, seen in zip(signals, known, strict=True):
-        if seen.all():
-            continue
-        rows = half[~seen]
-        pull = half.T @ np.where(seen, (signal - prior.mean) / np.sqrt(white), 0)
-        if len(rows) <= rows.shape[1]:  # the same solution, by the smaller system
-            gaps = np.linalg.solve(np.eye(len(rows)) - rows @ rows.T, rows @ pull)
-        else:
-            gaps = rows @ np.linalg.solve(np.eye(len(pull)) - rows.T @ rows, pull)
-        signal[~seen] = prior.mean[~seen] + gaps * np.sqrt(white[~seen])
+def first_guess(signals: Array) -> Array:
+    """Fill each gap as far from its node's mean as the row's readings are from theirs.
+
+    With means alone, a station that was long closed would seem unrelated to the rest.
+    """
+    gaps = np.isnan(signals)
+    counts, filled = (
+        len(gaps) - np.count_nonzero(gaps, axis=0),
+        np.where(gaps, 0, signals),
+    )
+    mean = filled.sum(axis=0) / counts
+    filled -= mean
+    filled[gaps] = 0
+    scale = node_scales(variances([(1, filled)]) / counts, counts)
+    level = filled @ (1 / scale) / np.count_nonzero(~gaps, axis=1)
+    np.multiply(level[:, None], scale, out=filled)
+    filled += mean
+    np.copyto(filled, signals, where=~gaps)
+    return filled
+
+
+class Filler(NamedTuple):
+    """A Gaussian whose precision is I − HHᵀ once each node is divided by `unit`."""
+
+    mean: Array
+    unit: Array
+    half: Array  # H, with orthogonal columns, and a last row of zeros for padding
+
+    @classmethod
+    def of(cls, mean: Array, covariance: Covariance) -> "Filler":
+        # A little white noise keeps this form of the precision well conditioned.
+        unit = np.sqrt(covariance.white + 1e-3 * covariance.diagonal())
+        factor = covariance.factor / unit[:, None]
+        power, axes = np.linalg.eigh(factor.T @ factor)
+        half = factor @ (axes / np.sqrt(1 + power))
+        return cls(mean, unit, np.vstack([half, np.zeros(len(power))]))
+
+    def expect(
+        self, signals: Array, rng: np.random.Generator | None = None
+    ) -> tuple[Array, Array]:
+        """Return the expectation of each gap, in row order, given the rest of its row.
+
+        With `rng`, also draw by how much the true readings differ from those.
+        """
+        (count, n), half = signals.shape, self.half[:-1]
+        gaps = np.flatnonzero(np.isnan(signals))
+        rows, nodes = np.divmod(gaps, n)
+        deviations = np.subtract(signals, self.mean, order="C")
+        deviations.ravel()[gaps] = 0
+        pulls = (deviations @ (half / self.unit[:, None]))[:, :, None]
+        pushes = np.zeros((len(gaps), 1))
+        if rng is not None:
+            # A right-hand side with the precision as its covariance gives such a draw.
+            noise = rng.standard_normal(out=deviations)
+            power = np.minimum(np.einsum("ij,ij->j", half, half), 1)
+            pull = (noise @ half) / -(1 + np.sqrt(1 - power))
+            pulls = np.dstack([pulls, pull])
+            pushes = np.c_[pushes, noise.ravel()[gaps]]
+        sizes = np.bincount(rows, minlength=count)
+        found = self._solve(sizes, nodes, pulls, pushes) * self.unit[nodes, None]
+        return self.mean[nodes] + found[:, 0], found[:, 1:].ravel()
+
+    def _solve(self, sizes: Array, nodes: Array, pulls: Array, pushes: Array) -> Array:
+        """Solve (I − AAᵀ) x = A pull + push for each row, where A is H at its gaps.
+
+        Rows with about as many gaps are padded to one size and solved together.
+        """
+        starts, rank = np.cumsum(sizes) - sizes, self.half.shape[1]
+        found, order = np.empty_like(pushes), np.argsort(-sizes, kind="stable")
+        order = order[: np.count_nonzero(sizes)]
+        while len(order):
+            size = sizes[order[0]]
+            batch, order = np.split(order, [max(1, 2**16 // (size * max(rank, 1)))])
+            real = np.arange(size) < sizes[batch, None]
+            places = (starts[batch, None] + np.arange(size)) * real
+            A = self.half[np.where(real, nodes[places], -1)]
+            At, right = A.transpose(0, 2, 1), A @ pulls[batch] + pushes[places]
+            if size <= rank:
+                right = np.linalg.solve(np.eye(size) - A @ At, right)
+            else:  # the same solution, by the smaller system
+                right += A @ np.linalg.solve(np.eye(rank) - At @ A, At @ right)
+            found[places[real]] = right[real]
+        return found
+
+    def fill(self, signals: Array) -> Array:
+        """Return the signals with each gap set to its expectation."""
+        return with_gaps_set(signals, self.expect(signals)[0])
+
+
+def with_gaps_set(signals: Array, values: Array) -> Array:
+    """Return a copy of the signals with these values, in row order, in their gaps."""
+    filled = signals.copy()
+    filled[np.isnan(signals)] = values
+    return filled

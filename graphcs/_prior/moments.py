@@ -1,51 +1,180 @@
-"""The mean, the sample covariance and a graph-stationary one to blend it with."""
+"""The moments of runs of signals, and the prior that some of those runs give."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from graphcs._prior.covariance import Covariance
+from graphcs._prior.covariance import (
+    Covariance,
+    Terms,
+    joined,
+    leading,
+    square_root,
+    variances,
+    visible,
+)
 from graphcs._runtime.aliases import Array
+from graphcs._runtime.parallel import slices
+
+# Up to this many nodes a long run is summed up exactly, in an n × n matrix.
+_SCATTER_UP_TO = 2048
+
+
+def most_rows(n: int) -> int:
+    """Return how many directions of a long run are kept on more nodes than that."""
+    return max(256, _SCATTER_UP_TO**2 // n)
+
+
+class Moments(NamedTuple):
+    """The mean of some signals, and their scatter about it.
+
+    That is ``root.T @ root + diag(white)``, plus the matrix `scatter` if there is one.
+    """
+
+    size: int
+    mean: Array
+    root: Array
+    white: Array
+    scatter: Array | None = None
+
+    @classmethod
+    def of(cls, signals: Array) -> "Moments":
+        mean = signals.mean(axis=0)
+        return cls(len(signals), mean, signals - mean, np.zeros(len(mean)))
+
+    def merge(self, other: "Moments") -> "Moments":
+        """Return the moments of both sets of signals, in bounded memory."""
+        size, shift = self.size + other.size, other.mean - self.mean
+        mean, n = self.mean + shift * (other.size / size), len(shift)
+        between = np.sqrt(self.size * other.size / size) * shift
+        root, white = (
+            np.vstack([self.root, other.root, between]),
+            self.white + other.white,
+        )
+        parts = [part for part in (self.scatter, other.scatter) if part is not None]
+        if n <= _SCATTER_UP_TO and len(root) > n:
+            root, parts = root[:0].copy(), [*parts, root.T @ root]
+        elif len(root) > 2 * most_rows(n):
+            axes = np.linalg.eigh(root @ root.T)[1][:, -most_rows(n) :]
+            whole, root = variances([(1, root)]), axes.T @ root
+            white += np.maximum(whole - variances([(1, root)]), 0)
+        return Moments(
+            size, mean, root, white, sum(parts[1:], parts[0]) if parts else None
+        )
+
+    def factored(self) -> "Moments":
+        """Return the same moments with a root of at most n rows, and no `scatter`."""
+        if self.scatter is None and len(self.root) <= len(self.mean):
+            return self
+        scatter = self.root.T @ self.root + (
+            0 if self.scatter is None else self.scatter
+        )
+        return self._replace(root=square_root(scatter), scatter=None)
+
+
+class Spectrum(NamedTuple):
+    """Graph frequencies, for signals that are scaled to equal variance at each node."""
+
+    modes: Array  # orthonormal columns, smoothest first
+    scale: Array
+
+    def power(self, root: Array) -> Array:
+        """Return the sum of squares at each mode, and last, in all."""
+        power = np.zeros(self.modes.shape[1] + 1)
+        for rows in slices(len(root), max(128, 2**18 // len(self.scale))):
+            scaled = root[rows] / self.scale
+            power += np.r_[
+                variances([(1, scaled @ self.modes)]), np.vdot(scaled, scaled)
+            ]
+        return power
+
+    def stationary(self, power: Array) -> Covariance:
+        """Return the covariance with this power and uncorrelated modes."""
+        total, power = power[-1], power[:-1].copy()
+        n, count = self.modes.shape
+        rest = max(0.0, total - power.sum()) / max(1, n - count)
+        if count > 2:
+            padded = np.pad(power[1:], 1, "edge")
+            power[1:] = np.convolve(padded, [0.25, 0.5, 0.25], "valid")
+        factor = self.modes * np.sqrt(np.maximum(power - rest, 0))
+        factor *= self.scale[:, None]
+        return Covariance(factor, (rest + 1e-6) * self.scale**2)
+
+
+def node_scales(variance: Array, counts: Array | int) -> Array:
+    """Return a standard deviation for each node, from this many readings."""
+    if not variance.any():
+        return np.ones(len(variance))
+    # Two imagined signals of typical variance keep a quiet node from seeming constant.
+    typical = np.exp(np.log(variance[variance > 1e-12 * variance.max()]).mean())
+    return np.sqrt(((counts - 1) * variance + 2 * typical) / (counts + 1))
 
 
 class Prior(NamedTuple):
-    """A mean, and the two covariances to blend."""
-
-    mean: Array
-    sample: Covariance
-    stationary: Covariance
-
-    def blend(self, shrinkage: float) -> Covariance:
-        sample = np.sqrt(1 - shrinkage) * self.sample.factor
-        factor = np.hstack([sample, np.sqrt(shrinkage) * self.stationary.factor])
-        return Covariance(factor, shrinkage * self.stationary.white)
-
-
-def estimate_prior(signals: Array, modes: Array) -> Prior:
-    """Estimate the prior of gap-free signals.
+    """A mean, and two covariances to blend: the sample's and a stationary one.
 
     Stationary means that the signals, once scaled to equal variance at every node,
     have uncorrelated graph Fourier coefficients.
     """
-    count, n = signals.shape
-    mean = signals.mean(axis=0)
-    deviations = (signals - mean) / np.sqrt(max(1, count - 1))
-    if not np.ptp(signals, axis=0).any():
-        # With no variation to go by, expect changes as smooth as the signal itself.
-        deviations = mean[None] if mean.any() else np.ones((1, n))
-    if len(deviations) > n:
-        deviations = np.linalg.qr(deviations, mode="r")
-    variance = np.einsum("ij,ij->j", deviations, deviations)
-    # Two imagined signals of typical variance keep a quiet node from seeming constant.
-    typical = np.exp(np.log(variance[variance > 1e-12 * variance.max()]).mean())
-    scale = np.sqrt(((count - 1) * variance + 2 * typical) / (count + 1))
-    scaled = deviations / scale
-    power = ((scaled @ modes) ** 2).sum(axis=0)
-    rest = max(0.0, (scaled**2).sum() - power.sum()) / max(1, n - len(power))
-    if len(power) > 2:
-        power[1:] = np.convolve(
-            np.pad(power[1:], 1, "edge"), [0.25, 0.5, 0.25], "valid"
-        )
-    smooth = modes * scale[:, None] * np.sqrt(np.maximum(power - rest, 0))
-    stationary = Covariance(smooth, (rest + 1e-6) * scale**2)
-    return Prior(mean, Covariance(deviations.T, np.zeros(n)), stationary)
+
+    mean: Array
+    sample: Terms
+    white: Array  # the rest of the sample covariance
+    stationary: Covariance
+
+    def _parts(self, shrinkage: float) -> tuple[Terms, Array]:
+        terms = [(w * np.sqrt(1 - shrinkage), R) for w, R in self.sample]
+        terms = terms * (shrinkage < 1)
+        if shrinkage > 0:
+            terms.append((np.sqrt(shrinkage), self.stationary.factor.T))
+        return terms, (1 - shrinkage) * self.white + shrinkage * self.stationary.white
+
+    def blend(self, shrinkage: float, rank: int | None = None) -> Covariance:
+        """Return the covariance, or its `rank` leading directions plus a diagonal."""
+        terms, white = self._parts(shrinkage)
+        if rank is None:
+            return Covariance(joined(terms), white)
+        return leading(terms, white, rank)
+
+    def visible(self, shrinkage: float, matrix: sparse.csr_array) -> Covariance:
+        """Return the least covariance that has the same ΦC as the blend."""
+        terms, white = self._parts(shrinkage)
+        return Covariance(visible(terms, matrix), white)
+
+    def variances(self, shrinkage: float) -> Array:
+        """Return the diagonal of the blend."""
+        terms, white = self._parts(shrinkage)
+        return variances(terms) + white
+
+
+class Runs:
+    """The moments of consecutive runs of signals, which pool into priors."""
+
+    def __init__(self, moments: Sequence[Moments], modes: Array) -> None:
+        self.moments = [part.factored() for part in moments]
+        _, sample, white = _pool(self.moments)
+        count = sum(part.size for part in moments)
+        self.spectrum = Spectrum(modes, node_scales(variances(sample) + white, count))
+        self._powers = [self.spectrum.power(part.root) for part in self.moments]
+
+    def prior(self, without: int | None = None) -> Prior:
+        """Return the prior of all runs, or of all but one if there are others."""
+        kept = [k for k in range(len(self.moments)) if k != without] or [0]
+        mean, sample, white = _pool([self.moments[k] for k in kept])
+        weight, between = sample[0]
+        power = self.spectrum.power(between) + sum(self._powers[k] for k in kept)
+        power *= weight**2
+        power[-1] += (white / self.spectrum.scale**2).sum()
+        return Prior(mean, sample, white, self.spectrum.stationary(power))
+
+
+def _pool(parts: Sequence[Moments]) -> tuple[Array, Terms, Array]:
+    """Return the mean and the sample covariance, whose first term is between parts."""
+    sizes = np.array([part.size for part in parts])
+    means = np.array([part.mean for part in parts])
+    mean, share = sizes @ means / sizes.sum(), 1 / max(1, sizes.sum() - 1)
+    roots = [np.sqrt(sizes)[:, None] * (means - mean), *(part.root for part in parts)]
+    white = share * np.sum([part.white for part in parts], axis=0)
+    return mean, [(np.sqrt(share), root) for root in roots], white

@@ -1,28 +1,31 @@
 """The linear estimate of least error, with a prior learned from signals."""
 
-import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
 from graphcs._input.params import check_amount, is_auto
 from graphcs._input.tables import Table
-from graphcs._prior.covariance import cholesky, weigh
-from graphcs._prior.gaps import fill_with_means
-from graphcs._prior.validation import TrainingSet, check_shrinkage
+from graphcs._prior.calibration import (
+    Calibration,
+    Surprise,
+    stack_calibrations,
+    unstack_calibrations,
+    warn_of_impossible,
+)
+from graphcs._prior.covariance import Covariance, cholesky, weigh
+from graphcs._prior.validation import Channel, TrainingSet, check_shrinkage, turns
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.parallel import progress, single_threaded_blas
+from graphcs._runtime.warn import is_scoring
 from graphcs.recovery._base import BaseRecovery
 from graphcs.recovery._batches import Solve
 from graphcs.sensing._operator import overfit_of
-from graphcs.sensing._overfit import checksums
 
 _MAX_MEASUREMENTS = 10_000
-# Error bars are scaled so that this share of held-out readings lies in its interval.
-_COVERAGE = 0.9
 
 
 class WienerRecovery(BaseRecovery):
@@ -65,6 +68,7 @@ class WienerRecovery(BaseRecovery):
     """
 
     _has_prior_mean = True
+    _learns_in_blocks = True
 
     def __init__(
         self,
@@ -92,61 +96,69 @@ class WienerRecovery(BaseRecovery):
                 f"limit of {_MAX_MEASUREMENTS:,}. Use fewer measurements or "
                 "SmoothRecovery."
             )
-        shrinkage = check_shrinkage(self.shrinkage)
-        if is_auto(self.noise):
-            self.noise_ = _measure_noise(dense(Y.values), signals @ matrix.T)
-        else:
-            self.noise_ = check_amount("noise", self.noise, also="'auto'")
+        shrinkage, slots = check_shrinkage(self.shrinkage), self.operator_.slots
+        noise = (
+            None
+            if is_auto(self.noise)
+            else check_amount("noise", self.noise, also="'auto'")
+        )
 
         with (
             single_threaded_blas(n < 1000),
             progress("Learning the prior", 3, self.verbose) as advance,
         ):
             training = TrainingSet(signals, self.operator_.graph)
+            channel = training.channel(matrix, dense(Y.values), noise)
+            prior = training.prior()
             advance(1)
             if shrinkage is None:
-                shrinkage = training.best_shrinkage(matrix, self.noise_)
+                shrinkage = training.best_shrinkage(
+                    matrix, channel.noise, slots, channel.arrived
+                )
             advance(1)
-            prior = training.prior()
-            covariance = prior.blend(shrinkage)
-            self.mean_, self.shrinkage_ = prior.mean, shrinkage
-            self._seen = covariance.seen_by(matrix)
-            self._root = cholesky(self._seen.gram, self.noise_)
-            self._prior_variance = covariance.diagonal()
-            self._variance = self._model_variance(np.ones(m, bool))
-            self._calibrate(training, signals)
+            self.mean_, self.noise_, self.shrinkage_ = (
+                prior.mean,
+                channel.noise,
+                shrinkage,
+            )
+            self._set_prior(
+                prior.visible(shrinkage, matrix),
+                prior.variances(shrinkage),
+                training.faults,
+            )
+            self._calibrations = self._calibrate(training, channel)
             advance(1)
 
-    def _calibrate(self, training: TrainingSet, signals: Array) -> None:
-        """Find what must be added to the model's variance to match held-out errors."""
-        matrix, share = self.operator_.matrix, (self.shrinkage_,)
-        folds = [
-            next(training.errors(held, prior, matrix, self.noise_, share))
-            for held, prior in training.folds()
-        ]
-        self._held_out_variance = None
-        if not folds:
-            return
-        squares, counts = np.vstack(folds) ** 2, training.known.sum(axis=0)
-        # A node's own errors, steadied by five imagined ones of the size that the
-        # model predicts, scaled as for a typical node.
-        variance = self._variance
-        uncertain = (variance > 1e-8 * self._prior_variance) & (counts > 0)
-        if uncertain.any():
-            typical = np.median(
-                (squares.sum(axis=0) / variance)[uncertain] / counts[uncertain]
-            )
-            variance = variance * typical
-        variance = (squares.sum(axis=0) + 5 * variance) / (counts + 5)
-        judged = training.known & uncertain & (variance > 0)
-        if judged.any():
-            # Each error is judged by the variance that the others would have given.
-            others = ((counts + 5) * variance - squares) / (counts + 4)
-            ratios = squares[judged] / others[judged]
-            variance *= np.quantile(ratios, _COVERAGE) / ndtri((1 + _COVERAGE) / 2) ** 2
-        if (overfit := overfit_of(self.operator_)) is not None:
-            variance *= overfit.inflation(checksums(signals))
-        self._held_out_variance = variance
+    def _set_prior(
+        self, covariance: Covariance, variance: Array, faults: Array
+    ) -> None:
+        """Work out what every prediction shares."""
+        self._white, self._prior_variance, self._faults = (
+            covariance.white,
+            variance,
+            faults,
+        )
+        self._seen = covariance.seen_by(self.operator_.matrix, faults)
+        self._with_mean = self._seen.with_mean()
+        self._root = cholesky(self._seen.gram, self.noise_)
+        slots = self.operator_.slots
+        slots = np.zeros(len(self._root), int) if slots is None else slots
+        self._turns = slots == np.arange(slots.max() + 1)[:, None]
+        self._turn_variances = [self._model_variance(due) for due in self._turns]
+
+    def _calibrate(self, training: TrainingSet, channel: Channel) -> list[Calibration]:
+        """Scale each turn's error bars to its errors on held-out signals."""
+        if not training.n_folds:
+            return []
+        overfit = overfit_of(self.operator_)
+        inflation = overfit.inflation(training.few_rows()) if overfit else 1.0
+        found = []
+        channels = turns(channel, self.operator_.slots)
+        for turn, model in zip(channels, self._turn_variances, strict=True):
+            model = np.where(model > 1e-8 * self._prior_variance, model, 0)
+            fitted = training.calibration(self.shrinkage_, turn, model)
+            found.append(fitted._replace(variance=inflation * fitted.variance))
+        return found
 
     def _factor(self, kept: Array) -> Array:
         if kept.all():
@@ -158,35 +170,80 @@ class WienerRecovery(BaseRecovery):
         floor = 1e-16 * self._prior_variance + np.finfo(float).tiny
         return np.maximum(self._prior_variance - explained, floor)
 
-    def _prepare(self, kept: Array, n_signals: int, precision: float) -> Solve:
+    def _variance(self, kept: Array, turn: int) -> Array:
+        """Return a turn's held-out variance, moved as the model's is by other sums."""
+        usual = self._turn_variances[turn]
+        model = (
+            usual if (kept == self._turns[turn]).all() else self._model_variance(kept)
+        )
+        variance = self._calibrations[turn].variance
+        variance = np.where(
+            model < usual, variance * (model / usual), variance + model - usual
+        )
+        return np.maximum(variance, 1e-16 * self._prior_variance)
+
+    def _prepare(
+        self, kept: Array, n_signals: int, precision: float, with_std: bool = False
+    ) -> Solve:
+        """Write each row's estimates, then any std, then whether it is impossible."""
         root = self._factor(kept) if kept.any() else None
-        expected = (self.operator_.matrix @ self.mean_)[kept]
+        expected, n = (self.operator_.matrix @ self.mean_)[kept], len(self.mean_)
+        turn = (self._turns & kept).sum(axis=1).argmax()
+        calibration = self._calibrations[turn] if self._calibrations else None
+        std = np.sqrt(self._variance(kept, turn)) if with_std else None
 
         def solve(Y: Array, out: Array) -> int:
-            weights = np.zeros((len(Y), len(kept)))
-            if root is not None:
-                weights[:, kept] = weigh(root, Y - expected)
-            np.add(self._seen.expand(weights), self.mean_, out=out)
-            return 0
-
-        return solve
-
-    def _prepare_std(self, kept: Array, n_signals: int, precision: float) -> Solve:
-        variance: Any = self._held_out_variance
-        if not kept.all():
-            variance = variance + np.maximum(
-                self._model_variance(kept) - self._variance, 0
+            weights, surprise = (
+                np.zeros((len(Y), len(kept))),
+                Surprise(np.zeros(len(Y)), 0),
             )
-
-        def solve(Y: Array, out: Array) -> int:
-            out[:] = np.sqrt(variance)
+            if root is not None:
+                Y = Y - expected
+                weights[:, kept] = found = weigh(root, Y)
+                surprise = Surprise.of(Y, found, self._with_mean[kept], root)
+            np.add(self._seen.expand(weights), self.mean_, out=out[:, :n])
+            out[:, -1] = calibration.impossible(surprise) if calibration else 0
+            if calibration and std is not None:
+                factor = np.sqrt(calibration.factor(surprise))
+                np.multiply(factor[:, None], std, out=out[:, n:-1])
             return 0
 
         return solve
 
-    def _estimate_with_std(self, Y: Table) -> tuple[Array, ...]:
-        std = self._solve(Y.values, self._prepare_std, len(self.mean_))
-        return *self._estimate(Y), std
+    def _estimate(self, Y: Table, with_std: bool = False) -> tuple[Array, ...]:
+        count, prepare = 1 + with_std, partial(self._prepare, with_std=with_std)
+        out = self._solve(Y.values, prepare, count * len(self.mean_) + 1)
+        if not is_scoring():
+            warn_of_impossible(out[:, -1] > 0)
+        return tuple(np.hsplit(out[:, :-1], count))
+
+    def _export(self) -> dict[str, Any]:
+        state = {
+            "mean": self.mean_,
+            "factor": self._seen.factor,
+            "white": self._white,
+            "prior_variance": self._prior_variance,
+            "fault_variance": self._faults,
+            "noise": self.noise_,
+            "shrinkage": self.shrinkage_,
+        }
+        return state | stack_calibrations(self._calibrations)
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        n = self.operator_.shape[1]
+        names = "mean", "white", "prior_variance", "fault_variance", "factor"
+        mean, white, variance, faults, factor = arrays = [state[name] for name in names]
+        if not (
+            all(np.shape(array) == (n,) for array in arrays[:-1])
+            and np.shape(factor)[:-1] == (n,)
+            and all(np.isfinite(array).all() for array in arrays)
+            and min(white.min(), variance.min(), faults.min()) >= 0
+        ):
+            raise ValueError(f"the prior is not that of {n} nodes")
+        self.mean_, self.noise_ = mean, check_amount("noise", state["noise"])
+        self.shrinkage_ = check_amount("shrinkage", state["shrinkage"], 1)
+        self._set_prior(Covariance(factor, white), variance, faults)
+        self._calibrations = unstack_calibrations(state, len(self._turns), n)
 
     def predict(
         self, Y: MatrixLike, return_std: bool = False, *, as_frame: bool = False
@@ -208,29 +265,14 @@ class WienerRecovery(BaseRecovery):
             Only if asked for.
         """
         check_is_fitted(self)
-        if return_std and self._held_out_variance is None:
+        if return_std and not self._calibrations:
             raise ValueError(
                 "Error bars are calibrated on held-out signals, which takes at least "
                 "three training signals. Fit on more, or leave out return_std."
             )
         with single_threaded_blas(len(self.mean_) < 1000):
             if return_std:
-                return self._predict(Y, self._estimate_with_std, as_frame, 2)
+                return self._predict(
+                    Y, partial(self._estimate, with_std=True), as_frame, 2
+                )
             return super().predict(Y, as_frame=as_frame)
-
-
-def _measure_noise(Y: Array, clean: Array) -> float:
-    """Return the root mean square by which measurements differ from Φx."""
-    both = ~np.isnan(Y - clean)
-    if not both.any():
-        return 0.0
-    noise = float(np.sqrt(np.mean((Y - clean)[both] ** 2)))
-    spread = np.sqrt(np.mean((Y - fill_with_means(Y).mean(axis=0))[both] ** 2))
-    if len(Y) >= 10 and noise > 1.2 * spread + 1e-5 * np.abs(Y[both]).max():
-        warnings.warn(
-            f"The training measurements differ from Φ applied to y by {noise:.3g}, "
-            "more than they vary, so they will count for little. Check that each row "
-            "of y is the signal behind that row of Y, in the same units, or set noise.",
-            stacklevel=4,
-        )
-    return noise

@@ -1,24 +1,24 @@
 """Local sums whose weights are fitted to training signals."""
 
-import itertools
 from typing import Any
 
-import numpy as np
 from scipy import sparse
 
+from graphcs._input.lazy import is_lazy
 from graphcs._input.params import check_amount, check_count, check_flag
-from graphcs._prior.validation import TrainingSet, check_shrinkage
+from graphcs._prior.moments import Prior
+from graphcs._prior.validation import Channel, TrainingSet, check_shrinkage
 from graphcs._runtime.aliases import Array, GraphLike, Seed
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.parallel import Advance, progress, single_threaded_blas
-from graphcs.sampling._base import Problem
-from graphcs.sampling._design.weights import optimize_weights, unit_rows
+from graphcs.sampling._design.weights import optimize_weights, unit_rows, useful_rank
 from graphcs.sampling._local import LocalAggregationSampler, gaussian_weights
+from graphcs.sampling._problem import Problem
 from graphcs.sensing import SensingOperator
 from graphcs.sensing._operator import replace
-from graphcs.sensing._overfit import Overfit, checksums
+from graphcs.sensing._overfit import record_overfit
 
-_MAX_ENTRIES = 20_000_000
+_MAX_ENTRIES = 200_000_000
 
 
 class LearnedLocalAggregationSampler(LocalAggregationSampler):
@@ -27,7 +27,7 @@ class LearnedLocalAggregationSampler(LocalAggregationSampler):
     The aggregators and neighborhoods are those of `RandomizedLocalAggregationSampler`.
     The weights minimize the error of `WienerRecovery` under the prior that it learns,
     which brings local sums close to dense PCA. Rows have length 1 and are kept well
-    conditioned. Training signals may have gaps (NaN). The limit is m × n ≤ 2 × 10⁷.
+    conditioned. Training signals may have gaps (NaN). The limit is m × n ≤ 2 × 10⁸.
 
     The weights come from an optimizer, so their last digits vary between machines.
     Deploy a saved ``operator_``, not a seed.
@@ -73,6 +73,7 @@ class LearnedLocalAggregationSampler(LocalAggregationSampler):
     """
 
     _needs_signals = True
+    _learns_in_blocks = True
 
     def __init__(
         self,
@@ -110,67 +111,64 @@ class LearnedLocalAggregationSampler(LocalAggregationSampler):
         self.verbose = verbose
 
     def _build_operator(self, problem: Problem) -> SensingOperator:
-        shrinkage = check_shrinkage(self.shrinkage)
-        n = problem.graph.n_nodes
-        _check_size(problem.n_measurements or 1, n)
-        signals = dense(problem.signals).astype(np.float64, copy=False)
+        shrinkage, signals = check_shrinkage(self.shrinkage), problem.signals
+        _check_size(problem.n_measurements or 1, problem.graph.n_nodes)
+        signals = signals if is_lazy(signals) else dense(signals)
 
         with (
-            single_threaded_blas(n < 1000),
+            single_threaded_blas(problem.graph.n_nodes < 1000),
             progress("Learning weights", None, self.verbose) as advance,
         ):
             training = TrainingSet(signals, problem.graph)
-            nodes, start = place_sums(self, problem, training.unseen)
+            nodes, start = self._start(problem, training.unseen)
             if shrinkage is None:
                 shrinkage = training.best_shrinkage(start, self.noise)
-            covariance = training.prior().blend(shrinkage)
-            matrix, self.n_iter_ = optimize_weights(
-                start, covariance, self.noise, self.max_iter, advance
-            )
-            overfit = self._measure_overfit(training, start, matrix, shrinkage, advance)
+            matrix, ratio = self._learn(training, start, shrinkage, advance)
         operator = SensingOperator(matrix, nodes, problem.graph, self.n_hops_)
-        return replace(operator, overfit=Overfit(checksums(signals), overfit))
+        return replace(operator, overfit=record_overfit(signals, ratio))
 
-    def _measure_overfit(
+    def _start(self, problem: Problem, unseen: Array) -> tuple[Array, sparse.csr_array]:
+        check_amount("noise", self.noise)
+        check_count("max_iter", self.max_iter)
+        nodes, mask = self._place(problem, check_flag("overlap", self.overlap), unseen)
+        _check_size(*mask.shape)
+        return nodes, unit_rows(gaussian_weights(mask, self.random_state))
+
+    def _learn(
         self,
         training: TrainingSet,
         start: sparse.csr_array,
-        matrix: sparse.csr_array,
         shrinkage: float,
         advance: Advance,
-    ) -> float:
-        """Return how much the squared error grows on signals the weights did not see.
+    ) -> tuple[sparse.csr_array, float]:
+        """Return the weights, and how much their squared error grows on new signals.
 
         A recovery that holds out training signals cannot hold them out of Φ, so its
-        error bars would be too narrow by this factor.
+        error bars would be too narrow by this factor. Weights fitted blind to a fold
+        measure it, and are a warm start for the rest; the reverse would leak.
         """
+
+        def fit(prior: Prior, start: sparse.csr_array) -> tuple[sparse.csr_array, int]:
+            covariance = prior.blend(shrinkage, useful_rank(start.shape[0]))
+            return optimize_weights(
+                start, covariance, self.noise, self.max_iter, advance
+            )
+
+        folds = training.few_folds()
+        blind = [fit(training.prior(without=k), start)[0] for k in folds]
+        matrix, self.n_iter_ = fit(training.prior(), blind[0] if blind else start)
         seen = unseen = 0.0
-        for held, prior in itertools.islice(training.folds(), 1, None, 3):
-            blind, _ = optimize_weights(
-                start, prior.blend(shrinkage), self.noise, self.max_iter, advance
-            )
-            with_fold, without = (
-                (
-                    next(
-                        training.errors(held, prior, weights, self.noise, (shrinkage,))
-                    )
-                    ** 2
-                ).sum()
-                for weights in (matrix, blind)
-            )
-            seen, unseen = seen + with_fold, unseen + without
-        return float(max(1.0, unseen / seen)) if seen else 1.0
+        for k, weights in zip(folds, blind, strict=True):
+            seen += training.loss(k, shrinkage, Channel(matrix, self.noise))
+            unseen += training.loss(k, shrinkage, Channel(weights, self.noise))
+        return matrix, max(1.0, unseen / seen) if seen else 1.0
 
 
 def place_sums(
     sampler: LearnedLocalAggregationSampler, problem: Problem, unseen: Array
 ) -> tuple[Array, sparse.csr_array]:
     """Return the aggregators and random weights to start from; set ``n_hops_``."""
-    check_amount("noise", sampler.noise)
-    check_count("max_iter", sampler.max_iter)
-    nodes, mask = sampler._place(problem, check_flag("overlap", sampler.overlap))
-    _check_size(*mask.shape)
-    return nodes, unit_rows(gaussian_weights(mask, sampler.random_state))
+    return sampler._start(problem, unseen)
 
 
 def _check_size(m: int, n: int) -> None:

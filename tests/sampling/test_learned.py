@@ -76,4 +76,4 @@ def test_degenerate_training_sets_still_give_a_working_pipeline(graph, signals):
 
 def test_too_large_a_problem_is_refused():
     with pytest.raises(ValueError, match="limit.*RandomizedLocalAggregationSampler"):
-        Learned(sparse.eye_array(20_000, k=1), 5000).fit(np.ones((2, 20_000)))
+        Learned(sparse.eye_array(50_000, k=1), 5000).fit(np.ones((2, 50_000)))

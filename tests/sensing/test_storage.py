@@ -50,7 +50,8 @@ def test_format_2_opens_whole():
     assert (operator.n_hops, operator.graph.geographic) == (1, True)
     assert_array_equal(operator.graph.coordinates[1], [139.7, 35.7])
     assert_array_equal(origin_of(operator.graph), [3, 2, 1, 0])
-    assert overfit_of(operator).inflation(np.array([11, 22])) == 1.25
+    assert_array_equal(overfit_of(operator).checksums, [11, 22])
+    assert overfit_of(operator).ratio == 1.25
     rows = np.full((3, 4), np.nan)
     rows[0, 1], rows[1, [0, 2]], rows[2, 3] = 22, [14, 26], 5
     stand_ins_of(operator).fill(rows, np.isnan(rows))

@@ -166,13 +166,13 @@ def _is_index(column: Array) -> bool:
 
 def _refuse_unsplit(frame: Any, name: str) -> None:
     """Notice a text file whose lines were each read as one field."""
-    fields = [field for field in (frame.index.name, *frame.columns[:2]) if field is not None]
-    if len(fields) == 1 and (found := set(str(fields[0])) & {";", "\t"}):
-        if frame.shape[1] == 0 or as_numbers(frame.iloc[:, 0]) is None:
-            raise ValueError(
-                f"{name} has one field, {str(fields[0])[:40]!r}. Read its file with "
-                f"sep={found.pop()!r}."
-            )
+    fields = [str(f) for f in (frame.index.name, *frame.columns[:2]) if f is not None]
+    found = set(fields[0]) & {";", "\t"} if len(fields) == 1 else None
+    if found and (frame.shape[1] == 0 or as_numbers(frame.iloc[:, 0]) is None):
+        raise ValueError(
+            f"{name} has one field, {fields[0][:40]!r}. Read its file with "
+            f"sep={found.pop()!r}."
+        )
 
 
 def _frame_values(frame: Any, name: str) -> Array:

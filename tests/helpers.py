@@ -1,5 +1,7 @@
 """Random inputs, and plain dense statements of what the package computes."""
 
+import inspect
+
 import numpy as np
 from scipy.spatial import distance
 from sklearn.pipeline import Pipeline
@@ -68,3 +70,10 @@ def seeded(estimator_class, *args, **kwargs):
 def pipeline(graph, m, recovery, **settings):
     sampler = RandomizedLocalAggregationSampler(graph, m, random_state=0, **settings)
     return Pipeline([("sampler", sampler), ("recovery", recovery)])
+
+
+def answers(recovery, Y):
+    """The estimates, stacked on their error bars if the recovery gives any."""
+    if "return_std" in inspect.signature(recovery.predict).parameters:
+        return np.array(recovery.predict(Y, return_std=True))
+    return recovery.predict(Y)[None]

@@ -1,6 +1,13 @@
 """Graphs and signals to try things on. Nothing here needs the network."""
 
+from graphcs.datasets._moving import make_moving_field
 from graphcs.datasets._real import load_bunny, load_minnesota, load_weather
 from graphcs.datasets._sparse import make_sparse_signals
 
-__all__ = ["load_bunny", "load_minnesota", "load_weather", "make_sparse_signals"]
+__all__ = [
+    "load_bunny",
+    "load_minnesota",
+    "load_weather",
+    "make_moving_field",
+    "make_sparse_signals",
+]

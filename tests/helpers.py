@@ -11,6 +11,7 @@ from graphcs import Graph, RandomizedLocalAggregationSampler
 
 KINDS = ("undirected", "directed", "disconnected")
 SAMPLERS = [getattr(graphcs, name) for name in graphcs.sampling.__all__]
+SAMPLERS.remove(graphcs.ScheduledSampler)  # it wraps these, and has tests of its own
 RECOVERIES = [getattr(graphcs, name) for name in graphcs.recovery.__all__]
 
 

@@ -6,6 +6,7 @@ from graphcs.sampling._learned_nodes import LearnedNodeSampler
 from graphcs.sampling._localization import LocalizationSampler
 from graphcs.sampling._min_pinv import MinPinvSampler
 from graphcs.sampling._randomized import RandomizedLocalAggregationSampler
+from graphcs.sampling._scheduled import ScheduledSampler
 from graphcs.sampling._successive import SuccessiveAggregationSampler
 from graphcs.sampling._uniform import UniformSampler
 from graphcs.sampling._weighted import WeightedSampler
@@ -17,6 +18,7 @@ __all__ = [
     "LocalizationSampler",
     "MinPinvSampler",
     "RandomizedLocalAggregationSampler",
+    "ScheduledSampler",
     "SuccessiveAggregationSampler",
     "UniformSampler",
     "WeightedSampler",

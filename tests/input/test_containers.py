@@ -107,6 +107,10 @@ def measure_with(kind, box):
     return Phi, fitted_on_box.transform(box(X[1:])), sampler.fit(X).transform(box(X))
 
 
+def scheduled(graph, m):
+    return graphcs.ScheduledSampler(seeded(graphcs.LearnedNodeSampler, graph, m), 2)
+
+
 def recover_with(kind, box):
     Y = fitted()[0].transform(FULL)
     Y[0, 1] = np.nan
@@ -149,6 +153,7 @@ def plotted(box):
 
 
 ENTRIES = {
+    "ScheduledSampler": functools.partial(measure_with, scheduled),
     **{kind.__name__: functools.partial(measure_with, kind) for kind in SAMPLERS},
     **{kind.__name__: functools.partial(recover_with, kind) for kind in RECOVERIES},
     **{

@@ -12,6 +12,7 @@ from sklearn.metrics import r2_score
 
 from graphcs import (
     Graph,
+    KalmanRecovery,
     OMPRecovery,
     RandomizedLocalAggregationSampler,
     SensingOperator,
@@ -74,6 +75,8 @@ def test_float32_stays_float32(recovery, X, Y):
 
 
 def test_lost_packets_are_as_if_never_measured(recovery, graph, X, Y):
+    if isinstance(recovery, KalmanRecovery):
+        pytest.skip("its model is tuned to Φ; test_kalman.py checks lost packets")
     settings = {"shrinkage": 0.1} if isinstance(recovery, WienerRecovery) else {}
     if "alpha" in recovery.get_params():
         settings["alpha"] = 0.01
@@ -93,7 +96,7 @@ def test_lost_packets_are_as_if_never_measured(recovery, graph, X, Y):
 def test_a_row_with_nothing_left(recovery, X, Y):
     recovery.fit(Y, X)
     Y[3] = np.nan
-    if isinstance(recovery, WienerRecovery):
+    if isinstance(recovery, WienerRecovery | KalmanRecovery):
         assert_allclose(recovery.predict(Y)[3], X.mean(axis=0))
         return
     with pytest.warns(UserWarning, match="1 of 20 signals lost every measurement"):

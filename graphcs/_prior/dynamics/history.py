@@ -152,7 +152,13 @@ class History:
         if not self.has_pairs:
             return None
         best, losses = self.best_smoothing(trial)
-        return best if is_worthwhile(losses, self.losses(trial, None)) else None
+        # A model can also win by its covariance alone, and then by chance.
+        forgetful = [
+            self.loss(trial, fold.model(best).forgetful(), fold.held)
+            for fold in self.folds
+        ]
+        rivals = self.losses(trial, None), np.array(forgetful)
+        return best if all(is_worthwhile(losses, r) for r in rivals) else None
 
 
 def is_worthwhile(losses: Array, plain: Array) -> bool:

@@ -36,6 +36,10 @@ class Dynamics(NamedTuple):
     def rank(self) -> int:
         return len(self.transition)
 
+    def forgetful(self) -> "Dynamics":
+        """Return the same covariance at each instant, with none between instants."""
+        return self._replace(transition=np.zeros_like(self.transition))
+
     def variance(self) -> Array:
         """Return each node's variance when nothing is known."""
         return np.einsum("ij,ij->i", self.loading, self.loading) + self.rest.diagonal()

@@ -183,7 +183,8 @@ class RoutePlan:
             What it holds for failed nodes is ignored.
         return_count : bool, default=False
             Also return the mean number of messages between nodes for a signal. That
-            includes the readings fetched for stand-ins.
+            includes the readings fetched for stand-ins. A measurement that gaps void
+            does not travel on to the sink.
         start : int, default=0
             Where sums take turns, as in `ScheduledSampler.transform`.
 

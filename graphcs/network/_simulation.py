@@ -39,7 +39,8 @@ def simulate(routes: Routes, X: Array, due: Array) -> tuple[Array, int]:
             inbox.append((host, True, column, value, live))
         sums, count = _run(write_programs(routes, turn), inbox, (len(signals), m))
         Y[due == slot] = sums
-        n_sent += len(signals) * (count + len(routes.deliveries(turn).content))
+        hops = np.bincount(routes.deliveries(turn).content, minlength=m)
+        n_sent += len(signals) * count + int((~np.isnan(sums) @ hops).sum())
     return Y, n_sent
 
 

@@ -71,6 +71,8 @@ def obey(document, x, slot=0):
         if part["uplink"]:
             value, n_live = total(node, row)
             y[row] = value if n_live else np.nan
+            if np.isnan(y[row]):
+                continue
             while hops := find(nodes[node].get("to_sink", [])):
                 crossed.append((node, node := hops[0]))
             assert find(document.get("sink", [])) in ([], [node])

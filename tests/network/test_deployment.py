@@ -81,12 +81,15 @@ def test_gaps_beside_failed_nodes_and_a_sink(graph, X, rng):
     failed = [sampler.sampling_nodes_[2], 11, 17]
     plan = plan_routes(sampler, sink=0, failed=failed)
     X[rng.uniform(size=X.shape) < 0.2] = np.nan
-    Y = plan.simulate(X)
+    Y, count = plan.simulate(X, return_count=True)
     X[:, failed] = np.nan
     expected = sampler.transform(X)
     expected[:, np.isin(sampler.sampling_nodes_, failed)] = np.nan
     assert_allclose(Y, expected)
-    assert_allclose(obey(as_json(plan), X[0])[0], Y[0])
+    document = as_json(plan)
+    runs = [obey(document, x) for x in X]
+    assert_allclose([y for y, _ in runs], Y)
+    assert count == np.mean([len(links) for _, links in runs])
     assert f"{len(plan.lost)} of 12 measurements lost" in repr(plan)
 
 
@@ -102,7 +105,10 @@ def test_a_sink_adds_each_sums_shortest_path(graph, X, sink):
     assert (local.to_dict()["version"], plan.to_dict()["version"]) == (1, 2)
     everything = plan_collection(graph, sink)
     assert everything.n_transmissions == hops.sum()
-    assert_array_equal(everything.simulate(X), X)
+    X[::2, ::3] = np.nan
+    Y, count = everything.simulate(X, return_count=True)
+    assert_array_equal(Y, X)
+    assert count == np.mean(~np.isnan(X) @ hops)
 
 
 def test_collection_follows_directions_and_labels():

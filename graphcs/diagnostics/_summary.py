@@ -18,7 +18,7 @@ from graphcs.network import plan_collection, plan_routes
 from graphcs.network._plan import mean_count
 from graphcs.network._routing import central_node
 from graphcs.sensing._lookup import find_operator, find_step
-from graphcs.sensing._operator import SensingOperator, rows_by_slot
+from graphcs.sensing._operator import SensingOperator, rows_by_slot, stand_ins_of
 
 _MAX_RADII = 20
 _TRAFFIC = (
@@ -69,9 +69,8 @@ def summary(
     """
     operator = find_operator(sampler)
     (m, n), p, graph = operator.shape, operator.n_hops, operator.graph
-    basis_vectors(
-        operator, basis, 1 if n > MAX_FULL_BASIS else None
-    )  # refuse a bad basis
+    # A bad basis is an error, which `attempt` would hide.
+    basis_vectors(operator, basis, 1 if n > MAX_FULL_BASIS else None)
 
     def attempt(function: Any, *args: Any, **kwargs: Any) -> Any:
         try:
@@ -129,6 +128,8 @@ def _traffic(operator: SensingOperator, sink: Any) -> dict[str, Any]:
         f"sending everything takes {readings}. The busiest node sends {ours}, against "
         f"{theirs}."
     )
+    if stand_ins_of(operator) is not None:
+        verdict += " That is without gaps: a plan's simulate counts the stand-ins too."
     if not all(lowers):
         verdict += " Try fewer sums or hops, or learned sums with overlap=False."
     values = sink, *totals, *peaks, all(lowers), verdict

@@ -106,13 +106,17 @@ def test_summary_sets_traffic_beside_sending_everything(m, verdict):
     assert report["sink"] == "d"
     assert report["n_transmissions"] == plan.n_transmissions
     assert report["max_load"] == plan.load.max()
-    assert (report["n_transmissions_collecting"], report["max_load_collecting"]) == (
-        12,
-        3,
-    )
+    assert report["n_transmissions_collecting"] == 12
+    assert report["max_load_collecting"] == 3
     assert report["aggregation_pays"] == (m == 1)
     assert verdict in report["verdict"]
     assert diagnostics.summary(sums, sink="a")["n_transmissions_collecting"] == 21
+
+
+@pytest.mark.parametrize("missing", ["propagate", "estimate"])
+def test_summary_says_when_its_count_leaves_out_stand_ins(missing):
+    report = diagnostics.summary(Sampler(np.ones((5, 5)), missing=missing).fit())
+    assert ("without gaps" in report["verdict"]) == (missing == "estimate")
 
 
 def test_summary_without_a_node_that_all_reach():

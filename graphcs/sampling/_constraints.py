@@ -70,8 +70,9 @@ def read_targets(problem: Problem, targets: Any, reported: Array) -> Array:
         raise ValueError("targets gives no node any weight. Pass None for all nodes.")
     if not weights[reported].any():
         raise ValueError(
-            f"The targets {_name(problem, weights > 0)} have no training reading, so "
-            "nothing tells which nodes predict them. Add readings, or other targets."
+            f"The targets {_name(problem, weights > 0)} have no usable training "
+            "reading, so nothing tells which nodes predict them. Add readings, or "
+            "other targets."
         )
     return reported * weights / weights.max()
 
@@ -115,20 +116,18 @@ def _both(sampler: Any, values: str, limit: str) -> bool:
 def _check_reported(
     problem: Problem, allowed: Array, required: Array, reported: Array
 ) -> None:
-    if not reported.any():
-        raise ValueError("Every training reading is NaN. Pass signals with values.")
     if (required & ~reported).any():
         raise ValueError(
             f"The required nodes {_name(problem, required & ~reported)} have no "
-            "training reading, so nothing tells what theirs would say of the others. "
-            "Add readings, or leave them out of required."
+            "usable training reading, so nothing tells what theirs would say of the "
+            "others. Add readings, or leave them out of required."
         )
     m, usable = problem.n_measurements or 1, np.sum(allowed & reported)
     if usable < m:
         raise ValueError(
             f"n_measurements={m} is more than the {usable} candidates that can be "
-            f"chosen, since {_name(problem, allowed & ~reported)} have no training "
-            "reading. Lower it, or add readings or candidates."
+            f"chosen, since {_name(problem, allowed & ~reported)} have no usable "
+            "training reading. Lower it, or add readings or candidates."
         )
 
 

@@ -164,13 +164,6 @@ class LearnedLocalAggregationSampler(LocalAggregationSampler):
         return matrix, max(1.0, unseen / seen) if seen else 1.0
 
 
-def place_sums(
-    sampler: LearnedLocalAggregationSampler, problem: Problem, unseen: Array
-) -> tuple[Array, sparse.csr_array]:
-    """Return the aggregators and random weights to start from; set ``n_hops_``."""
-    return sampler._start(problem, unseen)
-
-
 def _check_size(m: int, n: int) -> None:
     if m * n > _MAX_ENTRIES:
         raise ValueError(

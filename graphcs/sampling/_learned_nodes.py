@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from graphcs._input.lazy import is_lazy
 from graphcs._input.params import check_amount
 from graphcs._prior.covariance import Covariance
 from graphcs._prior.validation import TrainingSet, check_shrinkage
@@ -18,11 +19,18 @@ from graphcs.sampling._design.held_out import validate, variance_left
 from graphcs.sampling._design.limits import Limits
 from graphcs.sampling._design.reliability import reliability
 from graphcs.sampling._design.sites import choose_nodes
+from graphcs.sampling._design.thinning import thin
+from graphcs.sampling._design.weights import useful_rank
 from graphcs.sampling._problem import Problem
 from graphcs.sampling._selection import select
 from graphcs.sensing import SensingOperator
 from graphcs.sensing._operator import replace
-from graphcs.sensing._overfit import Overfit, checksums
+from graphcs.sensing._overfit import record_overfit
+
+# The nodes by which the shrinkage is judged are chosen with this one.
+_FIRST_SHRINKAGE = 0.1
+# On more nodes, the search sees the covariance as leading directions plus a diagonal.
+_EXACT_UP_TO = 1024
 
 
 class LearnedNodeSampler(BaseSampler):
@@ -98,6 +106,7 @@ class LearnedNodeSampler(BaseSampler):
 
     _needs_signals = True
     _needs_graph = False
+    _learns_in_blocks = True
 
     def __init__(
         self,
@@ -130,19 +139,26 @@ class LearnedNodeSampler(BaseSampler):
 
     def _build_operator(self, problem: Problem) -> SensingOperator:
         shrinkage = check_shrinkage(self.shrinkage)
-        goal, limits, feasible = _read_task(self, problem)
-        signals = dense(problem.signals).astype(np.float64, copy=False)
+        signals, n = problem.signals, problem.n_nodes
+        signals = signals if is_lazy(signals) else dense(signals)
 
-        with single_threaded_blas(problem.n_nodes < 1000):
+        with single_threaded_blas(n < 1000):
             training = TrainingSet(signals, problem.graph)
+            goal, limits, feasible = _read_task(self, problem, training)
             prior = training.prior()
+            spread = prior.variances(_FIRST_SHRINKAGE)
+            rank = max(useful_rank(len(feasible)), _EXACT_UP_TO**2 // n)
             if shrinkage is None:
-                first = choose_nodes(prior.blend(0.1), goal, limits, feasible, False)
-                matrix = reader(first, problem.n_nodes)
+                small = thin(spread, goal, limits, feasible)
+                guess = small.restrict(prior).blend(_FIRST_SHRINKAGE, rank)
+                start = small.find(feasible)
+                first = choose_nodes(guess, small.goal, small.limits, start, False)
+                matrix = reader(small.nodes[first], n)
                 shrinkage = training.best_shrinkage(matrix, goal.noise)
-            covariance = prior.blend(shrinkage)
+            covariance = prior.blend(shrinkage, rank)
             nodes = choose_nodes(covariance, goal, limits, feasible)
-            curve, overfit = validate(training, shrinkage, goal, limits, nodes, nodes)
+            small = thin(spread, goal, limits, nodes)
+            curve, overfit = validate(training, shrinkage, rank, small, nodes)
             variance = variance_left(covariance, nodes, goal.noise)
 
         self.error_curve_ = curve
@@ -151,7 +167,7 @@ class LearnedNodeSampler(BaseSampler):
             variance *= curve[-1] ** 2 / modelled
         self._error_left = np.sqrt(variance)[np.argsort(problem.column)]
         operator = select(problem, nodes)
-        return replace(operator, overfit=Overfit(checksums(signals), overfit))
+        return replace(operator, overfit=record_overfit(signals, overfit))
 
 
 def error_left(sampler: LearnedNodeSampler) -> Array:
@@ -160,20 +176,20 @@ def error_left(sampler: LearnedNodeSampler) -> Array:
 
 
 def node_chooser(
-    sampler: LearnedNodeSampler, problem: Problem
+    sampler: LearnedNodeSampler, problem: Problem, training: TrainingSet
 ) -> Callable[[Covariance], Array]:
     """Return a function that makes the sampler's choice for any covariance."""
-    task = _read_task(sampler, problem)
+    task = _read_task(sampler, problem, training)
     return lambda covariance: choose_nodes(covariance, *task)
 
 
 def _read_task(
-    sampler: LearnedNodeSampler, problem: Problem
+    sampler: LearnedNodeSampler, problem: Problem, training: TrainingSet
 ) -> tuple[Goal, Limits, Array]:
     """Return what to aim for, the limits, and some set of nodes that keeps them."""
     noise = check_amount("noise", sampler.noise)
-    known = ~np.isnan(dense(problem.signals))
+    known = ~np.isnan(training.raw_sample()[1])
     reported: Any = known.any(axis=0)
     limits, feasible = read_limits(sampler, problem, reported)
     targets = read_targets(problem, sampler.targets, reported)
-    return Goal(targets, reliability(known), noise), limits, feasible
+    return Goal(targets, reliability(known, training.unseen), noise), limits, feasible

@@ -84,7 +84,7 @@ def _learn(
         if sums:
             designer = _for_sums(sampler, plain.matrix, period)
         else:
-            designer = _for_nodes(sampler, problem, period)
+            designer = _for_nodes(sampler, problem, period, training)
         learned = learn_slots(history, designer, advance)
     if learned is None:
         return [plain] * period
@@ -117,8 +117,10 @@ def _for_sums(sampler: Any, plain: sparse.csr_array, period: int) -> Designer:
     return Designer(lambda _: start, design, noise)
 
 
-def _for_nodes(sampler: Any, problem: Problem, period: int) -> Designer:
-    chooser = node_chooser(sampler, problem)
+def _for_nodes(
+    sampler: Any, problem: Problem, period: int, training: TrainingSet
+) -> Designer:
+    chooser = node_chooser(sampler, problem, training)
     identity = sparse.eye_array(problem.n_nodes, format="csr")
 
     def choose(covariance: Covariance) -> sparse.csr_array:

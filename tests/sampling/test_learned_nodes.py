@@ -8,10 +8,12 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import pdist
+from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 
 from graphcs import Graph, LearnedNodeSampler, WienerRecovery
 from graphcs.datasets import load_weather
+from graphcs.exceptions import DataWarning
 from tests.helpers import smooth_signals
 
 NAMES = [f"s{node}" for node in range(60)]
@@ -192,7 +194,7 @@ def test_a_station_that_never_reported_is_not_chosen(graph, X):
     X[:, 8:] = np.nan
     assert sorted(chosen(X, graph, 8)) == list(range(8))
     for settings in ({"n_measurements": 9}, {"required": [8]}, {"targets": [8]}):
-        with pytest.raises(ValueError, match="8.* have no training reading"):
+        with pytest.raises(ValueError, match="8.* have no usable training reading"):
             LearnedNodeSampler(graph, **settings).fit(X)
 
 
@@ -202,6 +204,33 @@ def test_a_closed_or_patchy_station_gives_way(graph, silent):
     favorite = chosen(X, graph, 4)[0]
     X[silent, favorite] = np.nan
     assert favorite not in chosen(X, graph, 4)
+
+
+def test_a_station_that_ends_stuck_gives_way(graph):
+    X = smooth_signals(graph, 300)
+    favorite = chosen(X, graph, 4)[0]
+    X[-40:, favorite] = X[-40, favorite]
+    with pytest.warns(DataWarning, match="stuck"):
+        assert chosen(X, graph, 60)[-1] == favorite
+
+
+def test_a_gap_at_a_chosen_node_is_a_lost_packet(graph, X):
+    sampler = LearnedNodeSampler(graph, 5)
+    pipe = make_pipeline(sampler, WienerRecovery(shrinkage=0.3)).fit(X, X)
+    lost, *others = sampler.sampling_nodes_
+    fewer = clone(pipe).set_params(
+        learnednodesampler__n_measurements=4, learnednodesampler__required=others
+    )
+    new = smooth_signals(graph, 3, seed=1)
+    new[:, lost] = np.nan
+    assert_allclose(pipe.predict(new), fewer.fit(X, X).predict(new))
+
+
+def test_dask_signals_give_the_same_choice(graph, X):
+    lazy = pytest.importorskip("dask.array").from_array(X, chunks=(7, 25))
+    one, other = (LearnedNodeSampler(graph, 5).fit(signals) for signals in (X, lazy))
+    assert_array_equal(one.sampling_nodes_, other.sampling_nodes_)
+    assert_allclose(one.error_curve_, other.error_curve_)
 
 
 @pytest.mark.parametrize(("lost", "targets"), [(0, None), (0.3, None), (0, range(20))])

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist, pdist
 
 from graphcs._prior.covariance import Covariance
-from graphcs.sampling._design import packing, sites
+from graphcs.sampling._design import packing, sites, thinning
 from graphcs.sampling._design.gains import Gains, Goal, target_gram
 from graphcs.sampling._design.held_out import prefix_errors
 from graphcs.sampling._design.limits import Limits
@@ -134,13 +134,27 @@ def test_many_clashes_are_settled_without_listing_them(rng):
 
 
 def test_a_node_that_the_sample_misses_is_still_found(rng, monkeypatch):
-    monkeypatch.setattr(sites, "POOL", 20)
+    monkeypatch.setattr(thinning, "POOL", 20)
     white = np.ones(300)
     white[[50, 150, 250]] = 1e-4  # one clean sensor in each of three districts
     covariance = Covariance(np.repeat(np.eye(3), 100, axis=0), white)
     goal = Goal(np.ones(300), np.ones(300), 0)
     nodes = sites.choose_nodes(covariance, goal, Limits.free(300, 3), np.arange(3))
     assert sorted(nodes) == [50, 150, 250]
+
+
+def test_a_thinned_problem_has_about_the_error_of_the_whole(rng, monkeypatch):
+    monkeypatch.setattr(thinning, "POOL", 100)
+    _, covariance, goal = random_field(rng, 600)
+    covariance = covariance._replace(white=np.ones(600))
+    nodes, limits = np.arange(0, 600, 10), Limits.free(600, 60)
+    small = thinning.thin(covariance.diagonal(), goal, limits, nodes)
+    assert len(small.nodes) <= 260
+    allowed = small.nodes[small.limits.allowed]
+    assert_allclose(small.goal.targets[small.limits.allowed], goal.targets[allowed])
+    part = Covariance(*(values[small.nodes] for values in covariance))
+    expected = error(covariance, goal, nodes)
+    assert error(part, small.goal, small.find(nodes)) == pytest.approx(expected, 0.15)
 
 
 def test_lost_packets_cost_about_their_expectation(rng):
@@ -174,4 +188,4 @@ def test_errors_of_leading_parts_equal_a_solve_for_each(rng):
         S = [node for node in nodes[: k + 1] if seen[node]]
         estimate = C[:, S] @ np.linalg.solve(C[np.ix_(S, S)], x[S])
         expected[k] += (goal.targets * seen) @ (x - estimate) ** 2
-    assert_allclose(prefix_errors(covariance, nodes, X, known, goal), expected)
+    assert_allclose(prefix_errors(C[nodes], nodes, X, known, goal), expected)

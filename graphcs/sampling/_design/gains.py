@@ -59,23 +59,28 @@ class Gains:
         self._pulled = self.factor @ gram + self.factor * self._own[:, None]
         self.energy = np.einsum("ij,ij->i", self._pulled, self.factor)
         self.energy += self._own * self.variance
-        self._rows: dict[int, Array] = {}
+        # The rows of C and Q that have been computed, and each node's place in them.
+        self._rows = np.empty((2, 0, len(self.white)))
+        self._place = np.full(len(self.white), -1)
 
     def load(self, nodes: Array) -> None:
-        """Compute the rows of C and Q at some nodes; many at once cost less."""
-        new = [node for node in nodes.tolist() if node not in self._rows]
-        if not new:
+        """Compute the rows of C and Q at distinct nodes; many at once cost less."""
+        new = nodes[self._place[nodes] < 0]
+        if not len(new):
             return
         both = np.vstack([self.factor[new], self._pulled[new]]) @ self.factor.T
         C, Q = both = both.reshape(2, len(new), -1)
         C[np.arange(len(new)), new] += self.white[new]
         Q += C * self._own
-        self._rows.update(zip(new, both.swapaxes(0, 1), strict=True))
+        used = self._place.max() + 1
+        if used + len(new) > self._rows.shape[1]:
+            self._rows = np.pad(self._rows, [(0, 0), (0, used + len(new)), (0, 0)])
+        self._place[new] = used + np.arange(len(new))
+        self._rows[:, self._place[new]] = both
 
-    def _block(self, nodes: Array, columns: Array | slice = slice(None)) -> Array:
+    def _block(self, nodes: Array) -> Array:
         self.load(nodes)
-        rows = [self._rows[node][:, columns] for node in nodes.tolist()]
-        return np.stack(rows, axis=1)
+        return self._rows.take(self._place[nodes], axis=1)
 
     def _whitener(self, nodes: Array, block: Array) -> Array:
         """Return the inverse Cholesky factor of C_SS + N.
@@ -94,7 +99,8 @@ class Gains:
     def total(self, nodes: Array) -> float:
         """Return the error that a set removes, in O(m³)."""
         nodes = np.sort(nodes)  # so that not even rounding depends on their order
-        C, Q = self._block(nodes, nodes)
+        self.load(nodes)
+        C, Q = self._rows[:, self._place[nodes, None], nodes]
         whitener = self._whitener(nodes, C)
         return float(np.vdot(whitener @ Q, whitener))
 

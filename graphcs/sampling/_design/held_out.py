@@ -5,63 +5,66 @@ from scipy import linalg
 from sklearn.isotonic import isotonic_regression
 
 from graphcs._prior.covariance import Covariance, cholesky
+from graphcs._prior.moments import Prior
 from graphcs._prior.validation import TrainingSet
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.parallel import slices
 from graphcs.sampling._design.gains import Goal, reader
-from graphcs.sampling._design.limits import Limits
 from graphcs.sampling._design.reliability import reliability
 from graphcs.sampling._design.sites import choose_nodes
+from graphcs.sampling._design.thinning import Thinned
 
 # A fold is thinned to about this many errors: signals × nodes × leading parts.
 _MAX_ERRORS = 20_000_000
 
 
 def validate(
-    training: TrainingSet,
-    shrinkage: float,
-    goal: Goal,
-    limits: Limits,
-    nodes: Array,
-    feasible: Array,
+    training: TrainingSet, shrinkage: float, rank: int, small: Thinned, nodes: Array
 ) -> tuple[Array, float]:
     """Return the RMSE to expect from each leading part of `nodes`, and their overfit.
 
     Each fold chooses nodes of its own, since those given have seen its signals. The
     overfit is the squared error of the former, over that of the latter.
     """
-    m, known = len(nodes), training.rows(slice(None))[1]
-    limits = limits._replace(size=m)
-    blind, sighted, weight = np.zeros(m), 0.0, 0.0
-    for held, prior in training.folds():
-        covariance = prior.blend(shrinkage)
-        # The first fold has no past, and looks back from the future instead.
-        record = known[: held.start] if held.start else known[: held.stop - 1 : -1]
-        then = goal._replace(reliability=reliability(record))
-        own = choose_nodes(covariance, then, limits, feasible, thorough=False)
-        signals, present = training.rows(held)
-        step = 1 + signals.size * m // _MAX_ERRORS
-        deviations, present = signals[::step] - prior.mean, present[::step]
-        blind += prefix_errors(covariance, own, deviations, present, goal)
-        sighted += prefix_errors(covariance, nodes, deviations, present, goal)[-1]
-        weight += present.sum(axis=0) @ goal.targets
-    if not weight:
+    m, nodes, goal = len(nodes), small.find(nodes), small.goal
+    if not training.n_folds:
         return np.full(m, np.nan), 1.0
+    limits = small.limits._replace(size=m)
+    sampled, readings = training.raw_sample()
+    record = ~np.isnan(readings.take(small.nodes, axis=1))
+    blind, sighted, weight = np.zeros(m), 0.0, 0.0
+    for k in range(training.n_folds):
+        prior = small.restrict(training.prior(without=k))
+        rows, signals, known = training.held(k)
+        # The first fold has no past, and looks back from the future instead.
+        past = record[sampled < rows[0]] if k else record[sampled > rows[-1]][::-1]
+        then = goal._replace(reliability=reliability(past))
+        own = choose_nodes(prior.blend(shrinkage, rank), then, limits, nodes, False)
+
+        step = 1 + len(rows) * len(small.nodes) * m // _MAX_ERRORS
+        deviations = signals[::step, small.nodes] - prior.mean
+        known = known[::step, small.nodes]
+        errors = [
+            prefix_errors(_rows(prior, shrinkage, some), some, deviations, known, goal)
+            for some in (own, nodes)
+        ]
+        blind, sighted = blind + errors[0], sighted + errors[1][-1]
+        weight += known.sum(axis=0) @ goal.targets
     # One more reading does no harm on average, so a rise is the noise of the estimate.
     curve = np.sqrt(isotonic_regression(blind / weight, increasing=False))
     return curve, max(1.0, blind[-1] / sighted) if sighted else 1.0
 
 
 def prefix_errors(
-    covariance: Covariance, nodes: Array, deviations: Array, known: Array, goal: Goal
+    rows: Array, nodes: Array, deviations: Array, known: Array, goal: Goal
 ) -> Array:
     """Add up the weighted squared Wiener errors of each leading part of the nodes.
 
-    A gap is a lost packet at a chosen node, and goes unscored anywhere. Row k of a
-    Cholesky factor depends only on the rows above, so one factor serves all parts.
+    `rows` are those of the covariance at the nodes. A gap is a lost packet at a chosen
+    node, and goes unscored anywhere. Row k of a Cholesky factor depends only on the
+    rows above, so one factor serves all parts.
     """
     m = len(nodes)
-    rows = _rows(covariance, nodes)
     noise = np.random.RandomState(0).standard_normal((len(deviations), m))
     measured = deviations[:, nodes] + goal.noise * noise
     patterns, which = np.unique(known[:, nodes], axis=0, return_inverse=True)
@@ -89,10 +92,9 @@ def variance_left(covariance: Covariance, nodes: Array, noise: float) -> Array:
     return np.maximum(covariance.diagonal() - explained, 0)
 
 
-def _rows(covariance: Covariance, nodes: Array) -> Array:
-    rows = covariance.factor[nodes] @ covariance.factor.T
-    rows[np.arange(len(nodes)), nodes] += covariance.white[nodes]
-    return rows
+def _rows(prior: Prior, shrinkage: float, nodes: Array) -> Array:
+    matrix = reader(nodes, len(prior.mean))
+    return prior.visible(shrinkage, matrix).seen_by(matrix).expand(np.eye(len(nodes)))
 
 
 def _whiten(rows: Array, nodes: Array, noise: float, measured: Array) -> list[Array]:

@@ -46,6 +46,10 @@ class Limits(NamedTuple):
         """Mark the pairs that clash; a node clashes with itself."""
         return cdist(self.points[some], self.points[others]) <= self.radius
 
+    def price(self) -> Array:
+        """Return the costs, kept above zero so that gains can be divided by them."""
+        return self.costs + (1e-3 * self.costs[self.allowed].mean() or 1)
+
     def money(self, chosen: Array) -> float:
         """Return what is left of the budget."""
         return self.budget * (1 + _SLACK) - self.costs[chosen].sum()

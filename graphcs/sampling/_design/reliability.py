@@ -10,15 +10,16 @@ _HALF_LIFE, _PATIENCE = 0.1, 0.05
 _LEAST = 1e-3
 
 
-def reliability(known: Array) -> Array:
+def reliability(known: Array, ignored: Array | bool = False) -> Array:
     """Estimate it for each column of a mask of readings, whose rows are in time order.
 
     It is the share of recent readings that arrived since the node opened, times the
     chance that it has not closed. Rows in which no node reported say nothing of any.
+    Nodes whose readings will be `ignored` count as closed.
     """
-    chance = np.ones(known.shape[1])
+    chance = np.where(ignored, _LEAST, np.ones(known.shape[1]))
     known = known[known.any(axis=1)]
-    gappy = ~known.all(axis=0)
+    gappy = ~known.all(axis=0) & (chance == 1)
     if not gappy.any():
         return chance
     known, count = known[:, gappy], len(known)

@@ -10,14 +10,15 @@ from graphcs._runtime.aliases import Array
 from graphcs._runtime.parallel import slices
 from graphcs.sampling._design.gains import Gains, Goal, target_gram
 from graphcs.sampling._design.limits import Limits
+from graphcs.sampling._design.thinning import candidate_pool
 from graphcs.sampling._design.ties import first_best
 
-# Above this many candidates, the search starts on a sample of them.
-POOL = 2000
+# Many candidates are tried in batches of this size.
+_BATCH = 4000
 _MAX_KICKS = 32
 _MAX_SWEEPS = 20
 # Kicks, and sweeps of swaps, each stop at about this many multiplications.
-_KICK_WORK, _SWAP_WORK = 1e8, 2e9
+_KICK_WORK, _SWAP_WORK, _QUICK_SWAP_WORK = 1e8, 2e9, 5e7
 
 
 def choose_nodes(
@@ -34,45 +35,23 @@ def choose_nodes(
     gram = target_gram(covariance, goal.targets)
 
     def search(nodes: Array) -> Search:
-        rows = Covariance(covariance.factor[nodes], covariance.white[nodes])
+        rows = Covariance(*(part[nodes] for part in covariance))
         return Search(Gains(rows, goal.among(nodes), gram), limits.among(nodes))
 
-    pool = candidates = np.flatnonzero(limits.allowed)
-    if len(candidates) > POOL + 2 * len(feasible):
-        pool = np.union1d(
-            feasible, sample_nodes(covariance.diagonal(), goal, limits)[0]
-        )
-        pool = pool[limits.allowed[pool]]
+    candidates = np.flatnonzero(limits.allowed)
+    pool = candidate_pool(covariance.diagonal(), goal, limits, feasible)
     within = search(pool)
     chosen = pool[within.best(np.searchsorted(pool, feasible), thorough)]
     if thorough and len(pool) < len(candidates):
         # Every candidate gets its chance to replace a chosen node.
         rivals = [chosen]
-        for part in slices(len(candidates), 2 * POOL):
+        for part in slices(len(candidates), _BATCH):
             nodes = np.union1d(chosen, candidates[part])
             rivals.append(nodes[search(nodes).rivals(np.searchsorted(nodes, chosen))])
         pool = np.unique(np.concatenate(rivals))
         within = search(pool)
         chosen = pool[within.descend(np.searchsorted(pool, chosen))]
     return pool[within.rank(np.searchsorted(pool, chosen))]
-
-
-def sample_nodes(variance: Array, goal: Goal, limits: Limits) -> tuple[Array, Array]:
-    """Sample `POOL` nodes, favoring the targets that vary, and cheap candidates.
-
-    Also returns the chance that each had, by which to divide its part in a sum.
-    """
-    shares = goal.targets * variance, limits.allowed * goal.reliability / _price(limits)
-    weights = np.sum([share / (share.sum() or 1) for share in shares], axis=0)
-    priority = weights / np.random.RandomState(0).uniform(size=len(variance))
-    order = np.argsort(-priority)
-    nodes = np.sort(order[:POOL][priority[order[:POOL]] > 0])
-    return nodes, weights[nodes] / np.maximum(weights[nodes], priority[order[POOL]])
-
-
-def _price(limits: Limits) -> Array:
-    """Return the costs, kept above zero."""
-    return limits.costs + (1e-3 * limits.costs[limits.allowed].mean() or 1)
 
 
 class Search:
@@ -86,7 +65,8 @@ class Search:
         """Return the best set found."""
         found = [self.fill(self.required, price) for price in self._prices()]
         starts = [nodes for nodes in found if self._is_full(nodes)] or [feasible]
-        nodes = self._best_of([self.descend(nodes) for nodes in starts])
+        effort = _SWAP_WORK if thorough else _QUICK_SWAP_WORK
+        nodes = self._best_of([self.descend(nodes, effort) for nodes in starts])
         return self._kick(nodes) if thorough else nodes
 
     def _prices(self) -> Iterator[Array]:
@@ -94,8 +74,8 @@ class Search:
         limits = self.limits
         yield np.ones(len(limits.costs))
         if limits.budget < np.inf:
-            yield np.sqrt(_price(limits))
-            yield _price(limits)
+            yield np.sqrt(limits.price())
+            yield limits.price()
         if limits.distance:
             tree = KDTree(limits.points)
             yield tree.query_ball_point(tree.data, limits.radius, return_length=True)
@@ -121,12 +101,12 @@ class Search:
         """Return the two best replacements for each chosen node."""
         return np.argpartition(-self._swaps(nodes), 1, axis=1)[:, :2].ravel()
 
-    def descend(self, nodes: Array) -> Array:
-        """Swap one node for another until no swap helps."""
+    def descend(self, nodes: Array, effort: float = _SWAP_WORK) -> Array:
+        """Swap one node for another until no swap helps, or the effort is spent."""
         gains, m = self.gains, len(nodes)
         total = gains.total(nodes)
         work = m**2 * (len(gains.variance) + m**2 / 8)
-        for _ in range(min(_MAX_SWEEPS, int(_SWAP_WORK / work))):
+        for _ in range(min(_MAX_SWEEPS, int(effort / work))):
             swaps, before = self._swaps(nodes), total
             rivals, promise = swaps.argmax(axis=1), swaps.max(axis=1)
             places = np.argsort(-promise)[: np.sum(promise > 1e-9 * total)]
@@ -152,7 +132,7 @@ class Search:
         One swap cannot trade a dear node for several cheap ones, or move a node past
         a neighbor.
         """
-        limits, price = self.limits, _price(self.limits)
+        limits, price = self.limits, self.limits.price()
         untried = limits.addable(self.required)
         count = int(_KICK_WORK / (len(nodes) ** 2 * len(price)))
         for _ in range(min(_MAX_KICKS, count) if len(nodes) > 1 else 0):

@@ -1,5 +1,7 @@
 """The warnings that graphcs gives, to filter or to turn into errors."""
 
+from typing import Any
+
 __all__ = ["DataWarning", "RecoveryWarning"]
 
 
@@ -18,6 +20,12 @@ class DataWarning(UserWarning):
 class RecoveryWarning(UserWarning):
     """The answer may be wrong, as when there were too few measurements.
 
+    Attributes
+    ----------
+    rows : ndarray of int, or None
+        The positions of the signals in doubt, where the warning concerns some rows.
+        For a Dask array they count from the start of the block.
+
     Examples
     --------
     >>> import warnings
@@ -25,3 +33,5 @@ class RecoveryWarning(UserWarning):
     >>> with warnings.catch_warnings():
     ...     warnings.simplefilter("error", RecoveryWarning)
     """
+
+    rows: Any = None

@@ -43,7 +43,7 @@ def test_one_training_signal_is_enough_and_copies_agree(pipe, X):
 
 
 @pytest.mark.filterwarnings(
-    "ignore::sklearn.exceptions.ConvergenceWarning", "ignore:.*ill conditioned"
+    "ignore::graphcs.exceptions.RecoveryWarning", "ignore:.*ill conditioned"
 )
 @pytest.mark.parametrize("recovery", RECOVERIES)
 @pytest.mark.parametrize("sampler", SAMPLERS)

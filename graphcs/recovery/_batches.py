@@ -1,6 +1,5 @@
 """Running a solver over many signals: by loss pattern, in blocks, on threads."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from operator import call
@@ -10,6 +9,7 @@ import numpy as np
 from joblib import effective_n_jobs
 from sklearn.exceptions import ConvergenceWarning
 
+from graphcs._input.labels import quote
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.parallel import (
@@ -19,16 +19,31 @@ from graphcs._runtime.parallel import (
     single_threaded_blas,
     slices,
 )
+from graphcs._runtime.warn import is_scoring, warn
+from graphcs.exceptions import RecoveryWarning
+
+# What became of a signal: it is fine; its solver fell short of a tolerance; it was
+# solved, but is in doubt; it lost every measurement.
+SOLVED, SHORT, DOUBTED, _EMPTY = range(4)
 
 # Takes a float64 block of kept measurements, one signal a row, and writes the answers
-# to its second argument. Returns how many signals fell short of its tolerance.
-Solve = Callable[[Array, Array], int]
+# to its second argument. Returns each signal's outcome, or one for them all.
+Solve = Callable[[Array, Array], Array | int]
 # Makes a `Solve` from the mask of kept measurements, the number of signals that it
 # will serve, and the relative residual that counts as zero for their precision.
 Prepare = Callable[[Array, int, float], Solve]
 
 # Values in one temporary array, which bounds memory whatever the number of signals.
 _BUFFER = 2**21
+
+
+class ShortfallWarning(RecoveryWarning, ConvergenceWarning):
+    """A solver fell short, so filters on either class apply."""
+
+
+def outcomes_of(solved: Array, doubted: Array) -> Array:
+    """Give each signal's outcome from two masks."""
+    return np.where(solved, DOUBTED * doubted, SHORT)
 
 
 class BatchMixin:
@@ -38,12 +53,13 @@ class BatchMixin:
 
     # The most signals solved in one step: few, where each is slow.
     _block_size: ClassVar[int] = 256
-    # Completes "n of N signals ...", for the ConvergenceWarning.
+    # These complete "n of N signals ...", for those `SHORT` and those `DOUBTED`.
     _shortfall: ClassVar[str] = "stopped short of the solver's tolerance."
+    _doubt: ClassVar[str] = "may be wrong."
     _has_prior_mean: ClassVar[bool] = False
 
-    def _warn_of_gaps(self, out: Array) -> None:
-        """Explain any NaN that the solver itself wrote; most write none."""
+    def _explain_doubt(self, out: Array) -> str:
+        return self._doubt
 
     def _solve(
         self, Y: Any, prepare: Prepare, width: int, is_complex: bool = False
@@ -51,6 +67,14 @@ class BatchMixin:
         """Solve every row of `Y` into an output `width` wide, and warn once."""
         dtype = np.promote_types(Y.dtype, np.complex64) if is_complex else Y.dtype
         out = np.empty((Y.shape[0], width), dtype)
+        outcomes = self._solve_quietly(Y, prepare, out)
+        if is_scoring() and np.isfinite(out).all():
+            outcomes[outcomes == DOUBTED] = SOLVED  # the score will tell
+        if outcomes.any():
+            self._warn(outcomes, out)
+        return out
+
+    def _solve_quietly(self, Y: Any, prepare: Prepare, out: Array) -> Array:
         n_jobs = getattr(self, "n_jobs", None)
         # BLAS threads spin after each call, on the cores that our own threads need.
         threaded = len(out) > self._block_size and effective_n_jobs(n_jobs) > 1
@@ -58,7 +82,7 @@ class BatchMixin:
             single_threaded_blas(threaded),
             progress("Recovering", len(out), self.verbose) as advance,
         ):
-            n_short, n_empty = solve_rows(
+            return solve_rows(
                 Y,
                 out,
                 prepare,
@@ -67,18 +91,24 @@ class BatchMixin:
                 n_jobs=n_jobs,
                 advance=advance,
             )
-        if n_empty:
-            warnings.warn(
-                f"{n_empty} of {len(out)} signals lost every measurement, so they come "
-                "back as NaN. WienerRecovery would give the mean signal instead.",
-                stacklevel=3,
-            )
-        else:
-            self._warn_of_gaps(out)
-        if n_short:
-            message = f"{n_short} of {len(out)} signals {self._shortfall}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        return out
+
+    def _warn(self, outcomes: Array, out: Array) -> None:
+        counts = np.bincount(outcomes, minlength=_EMPTY + 1)
+        empty = (
+            "lost every measurement, so they come back as NaN. WienerRecovery would "
+            "give the mean signal instead."
+        )
+        reasons = [
+            (counts[SHORT], self._shortfall),
+            (counts[_EMPTY], empty),
+            (counts[DOUBTED], self._explain_doubt(out)),
+        ]
+        parts = [f"{n} of {len(out)} signals {why}" for n, why in reasons if n]
+        rows = np.flatnonzero(outcomes)
+        if len(rows) < len(out):
+            parts.append(f"This warning's .rows lists them: {quote(rows.tolist())}.")
+        category = ShortfallWarning if counts[SHORT] else RecoveryWarning
+        warn(" ".join(parts), category, rows=rows)
 
 
 def _group_by_loss(values: Array) -> Iterator[tuple[Array, Array]]:
@@ -103,33 +133,31 @@ def solve_rows(
     solve_empty: bool,
     n_jobs: int | None,
     advance: Advance,
-) -> tuple[int, int]:
-    """Fill `out`; count the rows that fell short, and those left NaN as empty."""
+) -> Array:
+    """Fill `out`, and return the outcome of each row."""
+    outcomes = np.zeros(len(out), np.int8)
     precision = 1e-6 if Y.dtype == np.float32 else 1e-10
     block_size = min(block_size, max(1, _BUFFER // out.shape[1]))
     wide = np.promote_types(out.dtype, np.float64)
 
-    def run(solve: Solve | None, kept: Array, rows: Array) -> int:
+    def run(solve: Solve | None, kept: Array, rows: Array) -> None:
         solve = solve or prepare(kept, len(rows), precision)
         block = np.ascontiguousarray(dense(Y[rows])[:, kept], np.float64)
         if out.dtype == wide and rows[-1] - rows[0] < len(rows):
-            short = solve(block, out[rows[0] : rows[-1] + 1])
+            outcomes[rows] = solve(block, out[rows[0] : rows[-1] + 1])
         else:
             result = np.empty((len(rows), out.shape[1]), wide)
-            short = solve(block, result)
+            outcomes[rows] = solve(block, result)
             out[rows] = result
         advance(len(rows))
-        return short
 
     lossless: Solve | None = None
-    n_short = n_empty = 0
     for chunk in slices(len(out), _BUFFER // Y.shape[1]):
         rare = []  # patterns of one block, each prepared on the thread that solves it
         for kept, rows in _group_by_loss(dense(Y[chunk])):
             rows = rows + chunk.start
             if not (kept.any() or solve_empty):
-                out[rows] = np.nan
-                n_empty += len(rows)
+                out[rows], outcomes[rows] = np.nan, _EMPTY
                 advance(len(rows))
             elif len(rows) <= block_size and not (kept.all() and lossless):
                 rare.append(partial(run, None, kept, rows))
@@ -140,6 +168,6 @@ def solve_rows(
                     solve = prepare(kept, len(rows), precision)
                 blocks = slices(len(rows), block_size)
                 tasks = [partial(run, solve, kept, rows[block]) for block in blocks]
-                n_short += sum(map_threads(call, tasks, n_jobs))
-        n_short += sum(map_threads(call, rare, n_jobs))
-    return n_short, n_empty
+                map_threads(call, tasks, n_jobs)
+        map_threads(call, rare, n_jobs)
+    return outcomes

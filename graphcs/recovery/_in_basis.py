@@ -122,14 +122,14 @@ class BasisRecovery(BaseRecovery):
         solve = self._shared_solver(kept, n_signals, precision)
         vectors = self._vectors()
 
-        def signals(Y: Array, out: Array) -> int:
+        def signals(Y: Array, out: Array) -> Array | int:
             weights = np.empty((len(Y), vectors.shape[0]))
-            short = solve(Y, weights)
+            outcomes = solve(Y, weights)
             if self._sparse_coefficients and not sparse.issparse(vectors):
                 combine_rows(weights, vectors, out)
             else:
                 out[:] = weights @ vectors
-            return short
+            return outcomes
 
         return signals
 
@@ -139,12 +139,12 @@ class BasisRecovery(BaseRecovery):
         solve = self._shared_solver(kept, n_signals, precision)
         support = slice(None) if self._support is None else self._support
 
-        def coefficients(Y: Array, out: Array) -> int:
+        def coefficients(Y: Array, out: Array) -> Array | int:
             weights = np.empty((len(Y), len(self._atoms)))
-            short = solve(Y, weights)
+            outcomes = solve(Y, weights)
             out[:] = 0
             out[:, support] = weights if self._mix is None else weights @ self._mix.T
-            return short
+            return outcomes
 
         return coefficients
 
@@ -164,3 +164,28 @@ class BasisRecovery(BaseRecovery):
         values = self._read(Y).values
         width, is_complex = self.basis_.shape[1], self._mix is not None
         return self._solve(values, self._prepare_coefficients, width, is_complex)
+
+    def failed_rows(self, Y: MatrixLike) -> Array:
+        """Find the signals that `predict` would warn of, without a warning.
+
+        Parameters
+        ----------
+        Y : array or DataFrame of shape (n_signals, n_measurements)
+
+        Returns
+        -------
+        rows : ndarray of int
+            Positions in `Y`, as in the ``rows`` of the `RecoveryWarning`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from graphcs import OMPRecovery
+        >>> Phi = np.random.RandomState(0).standard_normal((10, 30))
+        >>> Y = np.array([np.eye(30)[4], np.ones(30)]) @ Phi.T  # one is not sparse
+        >>> OMPRecovery(basis=np.eye(30), operator=Phi).fit(Y).failed_rows(Y)
+        array([1])
+        """
+        values = self._read(Y).values
+        weights = np.empty((values.shape[0], len(self._atoms)))
+        return np.flatnonzero(self._solve_quietly(values, self._shared_solver, weights))

@@ -6,7 +6,7 @@ import numpy as np
 
 from graphcs._input.params import check_amount
 from graphcs._runtime.aliases import Array, MatrixLike
-from graphcs.recovery._batches import Solve
+from graphcs.recovery._batches import SHORT, SOLVED, Solve
 from graphcs.recovery._in_basis import BasisRecovery
 
 
@@ -91,6 +91,6 @@ class LeastSquaresRecovery(BasisRecovery):
 
         def solve(Y: Array, out: Array) -> int:
             np.matmul(Y, inverse, out=out)
-            return is_guess * len(Y)
+            return SHORT if is_guess else SOLVED
 
         return solve

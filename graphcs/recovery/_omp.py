@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import numpy as np
-
 from graphcs._input.params import check_amount, check_count
 from graphcs._runtime.aliases import Array, MatrixLike
-from graphcs.recovery._batches import Solve
+from graphcs.recovery._batches import Solve, outcomes_of
 from graphcs.recovery._in_basis import BasisRecovery
 from graphcs.recovery.solvers._omp import omp_solver
+from graphcs.recovery.solvers._proof import Proof
 
 
 class OMPRecovery(BasisRecovery):
@@ -18,6 +17,8 @@ class OMPRecovery(BasisRecovery):
     angle to the residual, and refits. With neither `n_nonzero_coefs` nor `tol` it
     runs until the residual vanishes, which suits exactly sparse signals. Give one of
     them for noisy or real data: m atoms fit any measurements, noise included.
+    Without either, a fit that does not prove itself gets a `RecoveryWarning`, and
+    `failed_rows` finds such signals.
 
     Parameters
     ----------
@@ -60,6 +61,12 @@ class OMPRecovery(BasisRecovery):
         "ran out of atoms before the residual fell to tol. Raise tol, n_nonzero_coefs "
         "or n_components, or give n_nonzero_coefs alone to accept the fit."
     )
+    _doubt = (
+        "are probably wrong, as other fits match their measurements equally well: "
+        "there are too few for their sparsity, or they are not sparse in this basis. "
+        "Use more measurements or SparseBayesRecovery. For noisy or real signals, give "
+        "n_nonzero_coefs or tol, or use SmoothRecovery or WienerRecovery."
+    )
 
     def __init__(
         self,
@@ -91,6 +98,14 @@ class OMPRecovery(BasisRecovery):
 
     def _solver(self, atoms: Array, n_signals: int, precision: float) -> Solve:
         tol = max(float(self.tol or 0), precision)
-        pursue = omp_solver(atoms, n_signals, self.n_nonzero_coefs or len(atoms), tol)
-        has_goal = self.tol is not None or self.n_nonzero_coefs is None
-        return lambda Y, out: has_goal * int(np.count_nonzero(pursue(Y, out) > tol))
+        is_exact = self.tol is None and self.n_nonzero_coefs is None
+        has_goal = is_exact or self.tol is not None
+        most = self.n_nonzero_coefs or len(atoms)
+        pursue = omp_solver(atoms, n_signals, most, tol, is_exact)
+        proof = Proof(atoms, self._vectors(), precision)
+
+        def solve(Y: Array, out: Array) -> Array:
+            fits, suspects = pursue(Y, out)
+            return outcomes_of(fits | (not has_goal), proof.doubts(Y, out, suspects))
+
+        return solve

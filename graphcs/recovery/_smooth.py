@@ -1,6 +1,5 @@
 """Recovery of the smoothest signal that fits the measurements."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from graphcs.graph._eigen import factorize, laplacian
 from graphcs.graph._graph import components
 from graphcs.graph._hops import is_mesh_like
 from graphcs.recovery._base import BaseRecovery
-from graphcs.recovery._batches import Solve
+from graphcs.recovery._batches import Solve, outcomes_of
 from graphcs.recovery.solvers._linalg import unit_rows
 from graphcs.recovery.solvers._smoothing import smoothing_solver
 from graphcs.sensing._operator import multiplicity
@@ -122,22 +121,20 @@ class SmoothRecovery(BaseRecovery):
         reached[self._components[matrix.indices]] = True
         unreached = np.flatnonzero(~reached[self._components])
 
-        def solve(Y: Array, out: Array) -> int:
+        def solve(Y: Array, out: Array) -> Array:
             Y, units = unit_rows(Y)
             X, converged = smooth(Y)
             np.multiply(X, units[:, None], out=out)
             out[:, unreached] = np.nan
-            return int(np.count_nonzero(~converged))
+            return outcomes_of(converged, np.full(len(Y), unreached.size > 0))
 
         return solve
 
-    def _warn_of_gaps(self, out: Array) -> None:
-        nodes = np.flatnonzero(np.isnan(out.sum(axis=0)))
-        if nodes.size:
-            warnings.warn(
-                "In some signals no measurement reaches the component of nodes "
-                f"{name_nodes(nodes, self.operator_.labels)}, so they come back as "
-                "NaN. Use more measurements, or WienerRecovery, which falls back on "
-                "the mean.",
-                stacklevel=4,
-            )
+    def _explain_doubt(self, out: Array) -> str:
+        gaps = np.isnan(out)
+        nodes = np.flatnonzero(gaps[~gaps.all(axis=1)].any(axis=0))
+        return (
+            "have no measurement that reaches the component of nodes "
+            f"{name_nodes(nodes, self.operator_.labels)}, so these come back as NaN. "
+            "Use more measurements, or WienerRecovery, which falls back on the mean."
+        )

@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import numpy as np
-
 from graphcs._input.params import check_amount, check_count, is_auto
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.parallel import single_threaded_blas
-from graphcs.recovery._batches import Solve
+from graphcs.recovery._batches import Solve, outcomes_of
 from graphcs.recovery._in_basis import BasisRecovery
+from graphcs.recovery.solvers._proof import Proof
 from graphcs.recovery.solvers._propagation import propagation_solver
 
 
@@ -19,6 +18,8 @@ class SparseBayesRecovery(BasisRecovery):
     propagation. The sparsity and the scale are learned from each signal's
     measurements. A fit with clearly fewer than m atoms and no residual proves itself,
     so easy signals are settled by OMP; the rest cost O(m²K) a sweep for K vectors.
+    Unless `noise` is positive, a signal that the measurements leave open gets a
+    `RecoveryWarning`, and `failed_rows` finds such signals.
 
     Parameters
     ----------
@@ -52,6 +53,11 @@ class SparseBayesRecovery(BasisRecovery):
         "were still changing after max_iter sweeps, most likely because there are too "
         "few measurements for their sparsity. Use more measurements, or raise max_iter."
     )
+    _doubt = (
+        "are probably wrong, as quite different fits match their measurements about as "
+        "well: there are too few for their sparsity, or they are not sparse in this "
+        "basis. Use more measurements, or give noise to accept an approximation."
+    )
 
     def __init__(
         self,
@@ -80,9 +86,11 @@ class SparseBayesRecovery(BasisRecovery):
     def _solver(self, atoms: Array, n_signals: int, precision: float) -> Solve:
         noise = None if is_auto(self.noise) else float(self.noise)
         infer = propagation_solver(atoms, n_signals, noise, self.max_iter, precision)
+        proof = Proof(atoms, self._vectors(), precision)
 
-        def solve(Y: Array, out: Array) -> int:
+        def solve(Y: Array, out: Array) -> Array:
             with single_threaded_blas():
-                return int(np.count_nonzero(~infer(Y, out)))
+                solved, suspects = infer(Y, out)
+                return outcomes_of(solved, proof.doubts(Y, out, suspects, noisy=True))
 
         return solve

@@ -19,7 +19,9 @@ from graphcs.recovery.solvers import _linalg
 from tests.helpers import geometric_graph, pipeline, relative_errors
 
 SPARSE = [OMPRecovery, BasisPursuitRecovery, SparseBayesRecovery]
-quiet = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+quiet = pytest.mark.filterwarnings("ignore::graphcs.exceptions.RecoveryWarning")
+# A shortfall comes first in the message, and so stays an error.
+may_be_wrong = pytest.mark.filterwarnings(r"ignore:\d+ of \d+ signals are probably")
 
 
 @pytest.fixture(params=["with Gram", "without Gram"])
@@ -66,6 +68,7 @@ def test_least_squares_warns_if_the_support_is_too_large(graph, X):
         pipeline(graph, 8, LeastSquaresRecovery(n_components=9)).fit(X).predict(X)
 
 
+@may_be_wrong
 @pytest.mark.parametrize("support", ["bandlimited", "random"])
 def test_omp_recovers_minnesota_without_being_told_k(minnesota, support):
     X = make_sparse_signals(minnesota, 200, 25, support=support, random_state=0)
@@ -92,6 +95,7 @@ def test_omp_stops_at_the_first_fit_within_tol(rng):
     assert relative_errors(Y, c @ Psi.T) <= 0.2 < relative_errors(Y, fewer @ Psi.T)
 
 
+@may_be_wrong
 @pytest.mark.usefixtures("_gram")
 @pytest.mark.parametrize(
     "kind", ["gaussian", "scaled", "signs", "binary", "copies", "low rank"]
@@ -120,6 +124,7 @@ def test_basis_pursuit_reaches_linprogs_objective(kind):
         )
 
 
+@may_be_wrong
 @pytest.mark.parametrize("m", [15, 40])
 def test_basis_pursuit_is_optimal_on_a_graph_also_where_it_fails(graph, m):
     X = make_sparse_signals(graph, 10, 10, support="random", random_state=0)
@@ -251,6 +256,7 @@ def test_bad_parameter_is_named(graph, X, recovery, message):
         pipeline(graph, 20, recovery).fit(X)
 
 
+@may_be_wrong
 def test_one_signal_alone_equals_its_row_of_a_batch_after_any_change(graph, X):
     pipe = pipeline(graph, 20, OMPRecovery()).fit(X)
     for k in (None, 3, 8):

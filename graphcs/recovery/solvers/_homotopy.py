@@ -23,27 +23,49 @@ from graphcs.recovery.solvers._linalg import (
     row_norms,
     unit_rows,
 )
+from graphcs.recovery.solvers._proof import probe, screen
 
 
 def homotopy_solver(
     atoms: Array, n_signals: int, epsilon: float, precision: float
-) -> Callable[[Array, Array], Array]:
-    """Return a function that writes coefficients and tells which are proven optimal."""
+) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """Return a function that writes coefficients and tells which are proven optimal.
+
+    It also marks the exact fits among them that need a proof of being the signal.
+    """
+    m = atoms.shape[1]
     norms = row_norms(atoms)
     gram = gram_if_it_pays(atoms, n_signals)
+    start, unseen = probe(m), int(np.count_nonzero(norms == 0))
 
-    def solve(Y: Array, out: Array) -> Array:
+    def solve(Y: Array, out: Array) -> tuple[Array, Array]:
         Y, units = unit_rows(Y)
         correlations = Y @ atoms.T
-        solved = np.ones(len(Y), bool)
+        duals, normals = np.zeros_like(Y), np.tile(start, (len(Y), 1))
+        solved, counts, drops = np.ones(len(Y), bool), *np.zeros((2, len(Y)))
         out[:] = 0
         for i in np.flatnonzero(units > epsilon):
             allowed = epsilon / units[i]
-            solved[i] = _follow_path(
-                atoms, norms, gram, Y[i], correlations[i], allowed, precision, out[i]
+            solved[i], counts[i], drops[i] = _follow_path(
+                atoms,
+                norms,
+                gram,
+                Y[i],
+                correlations[i],
+                allowed,
+                precision,
+                out[i],
+                duals[i],
+                normals[i],
             )
         out *= units[:, None]
-        return solved
+        # The optimality conditions are checked afresh, in one pass with the normals.
+        products = np.vstack([duals, unit_rows(normals)[0]]) @ atoms.T
+        solved &= np.abs(products[: len(Y)]).max(axis=1) <= 1 + 1e-6
+        if epsilon:
+            return solved, np.zeros_like(solved)
+        cosines = products[len(Y) :] / np.where(norms > 0, norms, 1)
+        return solved, solved & screen(cosines, counts, drops, m, unseen, precision)
 
     return solve
 
@@ -121,17 +143,20 @@ def _follow_path(
     epsilon: float,
     precision: float,
     out: Array,
-) -> bool:
+    u: Array,
+    normal: Array,
+) -> tuple[bool, np.int64, float]:
     """Solve for one signal `r` of length 1, whose correlations are `p`.
 
-    A step costs O(kK) with the Gram matrix and O(mK) without. Returns whether the
-    answer meets the optimality conditions, checked afresh.
+    A step costs O(kK) with the Gram matrix and O(mK) without. `u` starts at zero and
+    ends as the dual vector. Returns whether the fit is close enough and of the right
+    signs, and with `normal` what `screen` asks for.
     """
     K, m = atoms.shape
     most = min(K, m)
     Q, L = np.empty((most, m)), np.empty((most, most))
     z, t, x, slope = np.empty(most), np.empty(most), np.empty(most), np.empty(most)
-    u, a, b, sign = np.zeros(m), np.zeros(K), np.empty(K), np.zeros(K)
+    a, b, sign = np.zeros(K), np.empty(K), np.zeros(K)
     active, floor = np.empty(most, np.int64), 1e-13 * norms
     k, lam, end, residual, reached = np.int64(0), 1e300, 0.0, 1.0, False
     for step in range(1, 50 * most + 50):
@@ -194,7 +219,6 @@ def _follow_path(
             out[active[i]] = value
     if end > 0 or residual > 1e-13:
         add_scaled(u, 1 / (end or lam), r)
-    correlate(atoms, u, b)
-    for j in range(K):
-        reached &= abs(b[j]) <= 1 + 1e-6
-    return reached
+    for i in range(k):
+        add_scaled(normal, -dot(normal, Q[i]), Q[i])
+    return reached, k, abs(z[k - 1]) / residual if k else 0.0

@@ -21,6 +21,7 @@ from graphcs.recovery.solvers._linalg import (
     row_norms,
     unit_rows,
 )
+from graphcs.recovery.solvers._proof import probe, screen
 
 # A generous bound on the error of a float32 inner product of unit vectors.
 _ROUNDING = 2e-6
@@ -28,21 +29,45 @@ _RUN = 256
 
 
 def omp_solver(
-    atoms: Array, n_signals: int, max_atoms: int, tol: float
-) -> Callable[[Array, Array], Array]:
-    """Return a function that writes coefficients and gives the relative residuals."""
+    atoms: Array, n_signals: int, max_atoms: int, tol: float, screens: bool
+) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """Return a function that writes coefficients and tells which fits reach `tol`.
+
+    It also marks those among them that need a proof, if it `screens` them.
+    """
+    m = atoms.shape[1]
     norms = row_norms(atoms)
     scale = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
     rough = np.multiply(atoms, scale[:, None], out=np.empty(atoms.shape, np.float32))
     gram = gram_if_it_pays(rough, n_signals)
     max_atoms = min(max_atoms, *atoms.shape)
+    start, unseen = probe(m * screens), int(np.count_nonzero(norms == 0))
 
-    def solve(Y: Array, out: Array) -> Array:
+    def solve(Y: Array, out: Array) -> tuple[Array, Array]:
         Y, units = unit_rows(Y)
         correlations = Y.astype(np.float32) @ rough.T
-        return _pursue(
-            atoms, scale, rough, gram, Y, correlations, units, max_atoms, tol, out
+        normals, endings = np.tile(start, (len(Y), 1)), np.empty((3, len(Y)))
+        _pursue(
+            atoms,
+            scale,
+            rough,
+            gram,
+            Y,
+            correlations,
+            units,
+            max_atoms,
+            tol,
+            out,
+            normals,
+            endings,
         )
+        residuals, counts, drops = endings
+        fits = residuals <= tol
+        if not screens:
+            return fits, np.zeros_like(fits)
+        normals = unit_rows(normals)[0].astype(np.float32)
+        cosines = np.matmul(normals, rough.T, out=correlations)
+        return fits, fits & screen(cosines, counts, drops, m, unseen, tol)
 
     return solve
 
@@ -91,7 +116,9 @@ def _pursue(
     max_atoms: int,
     tol: float,
     out: Array,
-) -> Array:
+    normals: Array,
+    endings: Array,
+) -> None:
     """Run OMP on rows of length 1, overwriting them with their residuals.
 
     Invariant: `c` is ``rough @ r`` to within `slack`, and B[i] is ``rough @ Q[i]`` to
@@ -102,7 +129,7 @@ def _pursue(
     B = np.empty((max_atoms if len(gram) else 0, K), np.float32)
     z, x, error = np.empty(max_atoms), np.empty(max_atoms), np.empty(max_atoms)
     chosen, earlier = np.empty(max_atoms, np.int64), np.arange(max_atoms)
-    peaks, residuals = np.empty(-(-K // _RUN), np.float32), np.empty(len(Y))
+    peaks = np.empty(-(-K // _RUN), np.float32)
     for signal in range(len(Y)):
         r, c = Y[signal], correlations[signal]
         k, slack, residual = np.int64(0), _ROUNDING, np.sqrt(dot(r, r))
@@ -143,5 +170,8 @@ def _pursue(
             # Atoms picked by mistake end with a coefficient of rounding size.
             if abs(x[i]) > 1e-13 * scale[chosen[i]]:
                 out[signal, chosen[i]] = x[i] * units[signal]
-        residuals[signal] = residual
-    return residuals
+        normal = normals[signal]
+        for i in range(k):
+            add_scaled(normal, -dot(normal, Q[i]), Q[i])
+        endings[0, signal], endings[1, signal] = residual, k
+        endings[2, signal] = abs(z[k - 1]) / residual if k else 0.0

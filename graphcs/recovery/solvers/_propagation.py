@@ -22,25 +22,23 @@ _TOLERANCE = 1e-3
 
 def propagation_solver(
     atoms: Array, n_signals: int, noise: float | None, max_iter: int, precision: float
-) -> Callable[[Array, Array], Array]:
+) -> Callable[[Array, Array], tuple[Array, Array]]:
     """Return a function that writes coefficients and tells which have converged.
 
-    A `noise` of None is learned. Unless it is positive, an exact sparse fit ends the
-    work on a signal, and OMP gets the first try at one.
+    It also marks those among them that need a proof. A `noise` of None is learned.
+    Unless it is positive, an exact sparse fit ends the work on a signal, and OMP gets
+    the first try at one.
     """
     norms = row_norms(atoms)
     seen = np.flatnonzero(norms)
     scale = np.sqrt(np.mean(norms[seen] ** 2)) if seen.size else 1.0
     live = atoms[seen] / scale
     # Past m / 2 atoms a greedy fit can drive any residual to nothing.
-    pursue = (
-        None if noise else omp_solver(atoms, n_signals, atoms.shape[1] // 2, precision)
-    )
+    most = atoms.shape[1] // 2
+    pursue = None if noise else omp_solver(atoms, n_signals, most, precision, True)
 
-    def solve(Y: Array, out: Array) -> Array:
-        solved = (
-            np.zeros(len(Y), bool) if pursue is None else pursue(Y, out) <= precision
-        )
+    def solve(Y: Array, out: Array) -> tuple[Array, Array]:
+        solved, suspects = pursue(Y, out) if pursue else np.zeros((2, len(Y)), bool)
         Y, units = unit_rows(Y)
         for i in np.flatnonzero(~solved):
             out[i], solved[i] = 0, units[i] == 0
@@ -48,7 +46,8 @@ def propagation_solver(
                 variance = None if noise is None else (noise / units[i]) ** 2
                 x, solved[i] = _propagate(live, Y[i], variance, max_iter, precision)
                 out[i, seen] = x * (units[i] / scale)
-        return solved
+                suspects[i] = solved[i] and not noise
+        return solved, suspects
 
     return solve
 

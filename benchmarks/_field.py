@@ -78,8 +78,8 @@ def weather(region: str = "us") -> Field:
 def tiny() -> Field:
     """Cut the weather down for a quick run."""
     readings, stations = load_weather("australia")
-    graph = Graph.from_coordinates(stations.iloc[:30])
-    return Field.split("tiny", graph, readings.iloc[:120, :30])
+    east = stations.nlargest(30, "longitude")
+    return Field.split("tiny", Graph.from_coordinates(east), readings[east.index][:120])
 
 
 def _fill(

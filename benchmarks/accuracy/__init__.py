@@ -1,0 +1,1 @@
+"""Accuracy on real data, with gaps and dead nodes, and at the sparse limit."""

@@ -20,7 +20,8 @@ def read_adjacency(data: GraphLike) -> tuple[Any, Labels | None, Any]:
         data, coordinates = data.W, getattr(data, "coords", None)
     elif is_instance(data, "networkx", "Graph"):
         data, labels, coordinates = _from_networkx(data)
-    table = Table(None) if isinstance(data, dict) else read_table(data, "the graph", 0)
+    is_dict = isinstance(data, dict) and not sparse.issparse(data)  # DOK is both
+    table = Table(None) if is_dict else read_table(data, "the graph", 0)
     matrix = _as_matrix(table.values, type(data).__name__)
     columns, index = table.columns, table.index
     rows = None if index is None else tuple(as_items(index))

@@ -8,14 +8,11 @@ from graphcs._input.labels import name_nodes
 from graphcs._input.params import check_amount, check_count, is_auto
 from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array
-from graphcs.graph._eigen import factorize, laplacian
-from graphcs.graph._graph import components
-from graphcs.graph._hops import is_mesh_like
+from graphcs.graph._graph import components, symmetrized
 from graphcs.recovery._base import BaseRecovery
 from graphcs.recovery._batches import Solve, outcomes_of
 from graphcs.recovery.solvers._linalg import unit_rows
-from graphcs.recovery.solvers._smoothing import smoothing_solver
-from graphcs.sensing._operator import multiplicity
+from graphcs.recovery.solvers._smoothing import Smoother, Smoothness
 
 _RELATIVE_ALPHA = 0.01
 
@@ -28,6 +25,10 @@ class SmoothRecovery(BaseRecovery):
     of any size. A component of the graph that no measurement reaches comes back as
     NaN, with a warning.
 
+    Edge weights may span any range: nodes behind very weak or very strong edges are
+    solved directly. So is any signal that fails its final check, and only one that
+    then fails again gets a `RecoveryWarning`.
+
     Parameters
     ----------
     alpha : float or "auto", default="auto"
@@ -37,6 +38,7 @@ class SmoothRecovery(BaseRecovery):
     tol : float, default=1e-8
         The factor by which the residual of the linear system must fall.
     max_iter : int, default=10000
+        The most iterations of each method.
     bounds : (low, high), optional
         Clip the estimates to what is physically possible. Either may be None.
     operator, n_jobs, verbose
@@ -57,7 +59,10 @@ class SmoothRecovery(BaseRecovery):
     """
 
     _shortfall = (
-        "did not reach tol in max_iter iterations. Raise max_iter, tol or alpha."
+        "did not reach tol in max_iter iterations, nor by the direct method, and may "
+        "be far off. Raise max_iter, tol or alpha. Otherwise the measurements may not "
+        "fix the level of every component, or the edge weights span too wide a range "
+        "for a graph of this size: raise the smallest of them."
     )
 
     def __init__(
@@ -80,6 +85,8 @@ class SmoothRecovery(BaseRecovery):
         self.verbose = verbose
 
     def _fit(self, Y: Table, signals: Array | None) -> None:
+        check_amount("tol", self.tol, 1, zero=False)
+        check_count("max_iter", self.max_iter)
         self._set_penalty(self.alpha)
 
     def _export(self) -> dict[str, Any]:
@@ -89,37 +96,24 @@ class SmoothRecovery(BaseRecovery):
         self._set_penalty(state["alpha"])
 
     def _set_penalty(self, alpha: Any) -> None:
-        check_amount("tol", self.tol, 1, zero=False)
-        check_count("max_iter", self.max_iter)
         matrix, graph = self.operator_.matrix, self.operator_.graph
         if graph is None:
             raise ValueError(
                 "SmoothRecovery needs a graph, and the operator has none. Pass "
                 "operator=SensingOperator(matrix, graph=graph)."
             )
-        self._penalty = laplacian(graph)
+        weights = symmetrized(graph)
         if is_auto(alpha):
-            roughness = self._penalty.trace() or 1.0
+            roughness = weights.data.sum() or 1.0
             self.alpha_ = float(_RELATIVE_ALPHA * (matrix.data**2).sum() / roughness)
         else:
             self.alpha_ = check_amount("alpha", alpha, also="'auto'", zero=False)
-        self._penalty *= self.alpha_
-        self._components = components(graph)
-        # Factoring ΦΦᵀ pays unless it is costly to form or likely to fill in.
-        overlaps = (multiplicity(self.operator_).astype(float) ** 2).sum()
-        self._factorizes = overlaps < 1e9 and (
-            matrix.shape[0] <= 3000 or is_mesh_like(graph)
-        )
+        self._smoothness = Smoothness(weights, self.alpha_, components(graph))
 
     def _prepare(self, kept: Array, n_signals: int, precision: float) -> Solve:
         matrix = self.operator_.matrix if kept.all() else self.operator_.matrix[kept]
-        factor = factorize if self._factorizes else None
-        smooth = smoothing_solver(
-            matrix, self._penalty, factor, self.tol, self.max_iter
-        )
-        reached = np.zeros(self._components.max() + 1, bool)
-        reached[self._components[matrix.indices]] = True
-        unreached = np.flatnonzero(~reached[self._components])
+        smooth = Smoother(matrix, self._smoothness, self.tol, self.max_iter)
+        unreached = np.flatnonzero(~smooth.reached)
 
         def solve(Y: Array, out: Array) -> Array:
             Y, units = unit_rows(Y)

@@ -1,38 +1,20 @@
 """Eigenvectors of a graph, in a form that is the same on every machine."""
 
-from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 from graphcs._runtime.aliases import Array
-from graphcs._runtime.parallel import run_watched, single_threaded_blas
+from graphcs._runtime.parallel import run_watched
 from graphcs.graph._graph import Graph, components, symmetrized
-from graphcs.graph._hops import is_mesh_like
-
-# Eigenvalues, scaled to lie within [0, 2], count as one when they are this close.
-SAME_EIGENVALUE = 1e-12
+from graphcs.graph._lowest import SAME_EIGENVALUE, lowest_eigenpairs
 
 
 def laplacian(graph: Graph) -> sparse.csr_array:
     """Return the combinatorial Laplacian D − A of the symmetrized graph."""
     weights = symmetrized(graph)
     return sparse.csr_array(sparse.diags_array(weights.sum(axis=1)) - weights)
-
-
-def factorize(matrix: sparse.sparray) -> Callable[[Array], Array]:
-    """Factor a sparse positive definite matrix; return its solver."""
-    factors = splu(
-        sparse.csc_array(matrix),
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0,
-        relax=1,  # padding the factors with zeros only slows the solves
-        options={"SymmetricMode": True},
-    )
-    # The matrix is its own transpose, for which SuperLU solves one vector faster.
-    return lambda B: factors.solve(B, "T" if B.size == len(B) else "N")
 
 
 def needs_dense_solver(graph: Graph, kind: str, count: int) -> bool:
@@ -50,8 +32,8 @@ def eigenpairs(graph: Graph, kind: str, count: int) -> tuple[Array, Array]:
         values, vectors = run_watched(lambda _: np.linalg.eigh(matrix.toarray()))
     else:
         # A few spare vectors show whether the cut splits an eigenspace.
-        with single_threaded_blas(graph.n_nodes < 20_000):
-            values, vectors = _lowest_eigenpairs(graph, matrix, flat, count + 4)
+        null = _null_vectors(graph, flat, count + 4)
+        values, vectors = lowest_eigenpairs(matrix, null, count + 4, flat is not None)
     return values, _standardize(values, np.asfortranarray(vectors))
 
 
@@ -69,58 +51,13 @@ def _variation_matrix(graph: Graph, kind: str) -> tuple[sparse.csr_array, Array 
     return sparse.csr_array(scale @ laplacian(graph) @ scale), root
 
 
-def _lowest_eigenpairs(
-    graph: Graph, matrix: sparse.csr_array, flat: Array | None, count: int
-) -> tuple[Array, Array]:
-    """Run Lanczos until nothing lower is left outside the vectors found.
-
-    One run can miss copies of a repeated eigenvalue; a run on the orthogonal
-    complement finds them.
-    """
-    n = graph.n_nodes
-    vectors = np.empty((n, 0))
-    if flat is not None:
-        parts = components(graph)
-        vectors = flat[:, None] * (parts[:, None] == np.unique(parts)[:count])
-        vectors = np.asfortranarray(vectors / np.linalg.norm(vectors, axis=0))
-    values = np.zeros(vectors.shape[1])
-    if len(values) == count:
-        return values, vectors
-
-    identity = sparse.eye_array(n)
-    if flat is not None and is_mesh_like(graph):
-        amplify = run_watched(lambda _: factorize(matrix + 1e-9 * identity))
-        rough = 1e-3  # inversion spreads the lowest eigenvalues far apart
-    else:
-        amplify = (3 * identity - matrix).dot
-        rough = 1e-8
-    rng = np.random.RandomState(0)
-
-    def outside(x: Array) -> Array:
-        if not vectors.size:
-            return x
-        # SciPy's BLAS, as in Lanczos itself: NumPy's threads would compete with it.
-        overlaps = linalg.blas.dgemv(1, vectors, x, trans=True)
-        return linalg.blas.dgemv(-1, vectors, overlaps, 1, x)
-
-    rest = LinearOperator((n, n), lambda x: outside(amplify(outside(x))), dtype=float)
-
-    def search(wanted: int, start: Array, tol: float) -> tuple[Array, Array]:
-        size = min(n, max(2 * wanted + 1, 40))
-        found = eigsh(rest, wanted, which="LA", v0=outside(start), ncv=size, tol=tol)[1]
-        return np.einsum("ij,ij->j", found, matrix @ found), found
-
-    start = rng.standard_normal(n)
-    while True:
-        levels, found = search(max(1, count - len(values)), start, 1e-13)
-        values = np.r_[values, levels]
-        keep = np.argsort(values, kind="stable")[:count]
-        values = values[keep]
-        vectors = np.asfortranarray(np.hstack([vectors, found])[:, keep])
-        levels, found = search(1, rng.standard_normal(n), rough)
-        if levels[0] > values[-1] - SAME_EIGENVALUE:
-            return values, vectors
-        start = found[:, 0]
+def _null_vectors(graph: Graph, flat: Array | None, most: int) -> Array:
+    """Cut a Laplacian's null vector into one for each component."""
+    if flat is None:
+        return np.empty((graph.n_nodes, 0))
+    parts = components(graph)
+    vectors = flat[:, None] * (parts[:, None] == np.unique(parts)[:most])
+    return np.asfortranarray(vectors / np.linalg.norm(vectors, axis=0))
 
 
 def _probe(n: int) -> Array:

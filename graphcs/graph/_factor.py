@@ -51,8 +51,8 @@ def plan_factor(matrix: sparse.sparray, n_solves: int, limit: float) -> Plan | N
 
 
 def is_narrow(matrix: sparse.csr_array) -> bool:
-    """Tell whether small cuts split the graph of `matrix`, as they do a mesh."""
-    return _width(matrix) ** 2 <= max(8 * matrix.nnz, 1e5)
+    """Tell whether small cuts split the graph of `matrix`, as in the plane."""
+    return _width(matrix) ** 2 <= max(2 * matrix.nnz, 1e5)
 
 
 def _pattern(matrix: sparse.csr_array) -> sparse.csr_array:
@@ -61,12 +61,18 @@ def _pattern(matrix: sparse.csr_array) -> sparse.csr_array:
 
 
 def _width(matrix: sparse.csr_array) -> int:
-    """Count the nodes of the fullest ring in a search of each component."""
+    """Count the nodes of the fullest ring in a search from each component's rim."""
     pattern = _pattern(matrix)
-    parts = csgraph.connected_components(pattern, connection="strong")[1]
-    starts = np.unique(parts, return_index=True)[1]
-    rings = csgraph.dijkstra(pattern, indices=starts, min_only=True).astype(np.int64)
-    return int(np.unique(rings * len(starts) + parts, return_counts=True)[1].max())
+    count, parts = csgraph.connected_components(pattern, connection="strong")
+    rings = np.zeros(len(parts))
+    for _ in range(2):
+        order = np.argsort(-rings, kind="stable")
+        starts = order[np.unique(parts[order], return_index=True)[1]]
+        rings = csgraph.dijkstra(pattern, indices=starts, min_only=True)
+        width = np.unique(rings * count + parts, return_counts=True)[1].max()
+        if width**2 <= 1e5:
+            break
+    return int(width)
 
 
 def _sparse_plans(matrix: sparse.csr_array, limit: float) -> list[Plan]:

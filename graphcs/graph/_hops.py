@@ -6,12 +6,11 @@ node is the node itself and all that lies within p steps along `edges`.
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.jit import kernel
 from graphcs._runtime.parallel import map_threads, progress, slices
-from graphcs.graph._graph import Graph, components, incoming
+from graphcs.graph._graph import Graph, incoming
 
 Edges = tuple[Array, Array]
 Scratch = tuple[Array, Array]
@@ -192,15 +191,3 @@ def nearest_target(edges: Edges, targets: Array) -> tuple[Array, Array]:
                 queue[tail] = neighbor
                 tail += 1
     return hops, nearest
-
-
-def is_mesh_like(graph: Graph) -> bool:
-    """Guess whether sparse factorizations on this graph stay sparse.
-
-    They do on meshes and fill in on small-world graphs, whose depth is near log n.
-    """
-    members = components(graph) == np.bincount(components(graph)).argmax()
-    hops = csgraph.dijkstra(
-        graph.adjacency.copy(), False, indices=members.argmax(), unweighted=True
-    )
-    return bool(hops[members].max() > members.sum() ** 0.4 / 3)

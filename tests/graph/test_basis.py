@@ -3,9 +3,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import fft, sparse
+from scipy.sparse.linalg import ArpackNoConvergence
 
 from graphcs import Graph
-from graphcs.graph import _basis, compute_basis
+from graphcs.graph import _basis, _lowest, compute_basis
+from tests.graded import HARD, hard_graph
 from tests.helpers import geometric_graph, grid_adjacency, laplacian, random_adjacency
 
 
@@ -38,6 +40,41 @@ def test_lowest_vectors_are_the_start_of_the_full_basis(make, count, kind):
     _basis._cache.clear()
     lowest = compute_basis(graph, kind, count)
     assert_allclose(lowest, compute_basis(graph, kind)[:, :count], atol=1e-6)
+
+
+def assert_lowest(A, kind, count):
+    """Where eigenvalues nearly coincide, any vectors of their span are right."""
+    _basis._cache.clear()
+    U, A = compute_basis(A, kind, count), A.toarray()
+    matrix = -A if kind == "adjacency" else laplacian(A, kind == "normalized")
+    matrix /= 1 if kind == "normalized" else A.sum(axis=1).max()
+    assert_allclose(U.T @ U, np.eye(count), atol=1e-9)
+    assert_allclose(matrix @ U, U * np.linalg.eigvalsh(matrix)[:count], atol=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore:.*repeated eigenvalue")
+@pytest.mark.parametrize("kind", ["normalized", "combinatorial", "adjacency"])
+@pytest.mark.parametrize("shape", HARD)
+def test_lowest_vectors_of_hard_graphs_are_the_dense_solvers(shape, kind, monkeypatch):
+    assert_lowest(hard_graph(shape, 600, 0), kind, 8)
+    monkeypatch.setattr(_lowest, "_MAX_DENSE", 0)  # as on a large graph
+    assert_lowest(hard_graph(shape, 600, 1), kind, 8)
+
+
+def give_up(*_, **__):
+    raise ArpackNoConvergence("ARPACK error -1", [], [])
+
+
+def mislead(operator, count, v0, **_):
+    return None, np.linalg.qr(np.c_[v0, np.eye(len(v0), count - 1)])[0]
+
+
+@pytest.mark.parametrize("max_dense", [0, 1000])
+@pytest.mark.parametrize("fault", [give_up, mislead])
+def test_a_failure_of_arpack_is_made_good(fault, max_dense, monkeypatch):
+    monkeypatch.setattr(_lowest, "eigsh", fault)
+    monkeypatch.setattr(_lowest, "_MAX_DENSE", max_dense)
+    assert_lowest(geometric_graph(600).adjacency, "normalized", 8)
 
 
 def test_directed_graph_gets_the_laplacian_of_its_symmetrized_graph():

@@ -1,12 +1,14 @@
 """Imports, the compilation cache and Ctrl-C."""
 
 import _thread
+import signal
 import subprocess
 import sys
 import threading
 
 import numba
 import pytest
+from numba.core import event
 
 from graphcs._runtime import jit, parallel
 
@@ -49,7 +51,65 @@ def test_kernels_run_where_no_cache_can_be_written():
     assert jit.kernel(scope["double"])(21) == 42
 
 
-def test_interrupt_reaches_a_running_kernel():
+@pytest.fixture
+def load(tmp_path, monkeypatch):
+    """Return a function that imports a kernel afresh, and tells if it was compiled."""
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+    head = "from graphcs._runtime.jit import lean_kernel\n@lean_kernel\n"
+    (tmp_path / "inner.py").write_text(head + "def inner(x): return 2 * x")
+    (tmp_path / "outer.py").write_text(head + "def outer(x): return inner(x) + 1")
+
+    def call():
+        scope = {"__name__": "builtins"}
+        for source in (tmp_path / "inner.py", tmp_path / "outer.py"):
+            exec(compile(source.read_text(), source, "exec"), scope)
+        with event.install_recorder("numba:compile") as record:
+            return scope["outer"](20), bool(record.buffer)
+
+    return call
+
+
+def zero_the_machine_code(data):
+    start = data.find(b"ELF") + 64 if b"ELF" in data else len(data) // 2
+    return data[:start] + bytes(64) + data[start + 64 :]
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda data: b"",
+        lambda data: data[:-40],
+        lambda data: data[::-1],
+        zero_the_machine_code,
+    ],
+    ids=["empty", "truncated", "garbage", "zeroed"],
+)
+def test_damaged_cache_is_compiled_again_and_mended(load, tmp_path, suffix, damage):
+    assert load() == (41, True)
+    (file,) = tmp_path.rglob(f"*.{suffix}")
+    file.write_bytes(damage(file.read_bytes()))
+    assert load() == (41, True)
+    assert load() == (41, False)
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_cache_files_that_cannot_be_replaced(load, tmp_path, suffix):
+    load()
+    (file,) = tmp_path.rglob(f"*.{suffix}")
+    file.unlink()
+    file.mkdir()  # unlike a permission, this stops root too
+    assert load() == load() == (41, True)
+
+
+def test_change_to_a_callee_in_another_file_is_compiled(load, tmp_path):
+    load()
+    inner = tmp_path / "inner.py"
+    inner.write_text(inner.read_text().replace("2 *", "3 *"))
+    assert load() == (61, True)
+
+
+def test_interrupt_reaches_a_running_kernel(request):
     stopped = threading.Event()
 
     def work(pulse):
@@ -60,6 +120,9 @@ def test_interrupt_reaches_a_running_kernel():
 
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("only the main thread gets Ctrl-C")
+    # A shell starts its background jobs with Ctrl-C ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     with pytest.raises(KeyboardInterrupt):
         parallel.run_watched(work)
     assert stopped.wait(60)

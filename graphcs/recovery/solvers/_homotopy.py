@@ -13,13 +13,16 @@ import numpy as np
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.jit import simd_kernel
 from graphcs.recovery.solvers._linalg import (
+    Factors,
     add_rows,
     add_scaled,
     append_atom,
     back_substitute,
+    clear,
     correlate,
     dot,
     gram_if_it_pays,
+    new_factors,
     row_norms,
     unit_rows,
 )
@@ -33,7 +36,7 @@ def homotopy_solver(
 
     It also marks the exact fits among them that need a proof of being the signal.
     """
-    m = atoms.shape[1]
+    m, most = atoms.shape[1], min(atoms.shape)
     norms = row_norms(atoms)
     gram = gram_if_it_pays(atoms, n_signals)
     start, unseen = probe(m), int(np.count_nonzero(norms == 0))
@@ -44,19 +47,17 @@ def homotopy_solver(
         duals, normals = np.zeros_like(Y), np.tile(start, (len(Y), 1))
         solved, counts, drops = np.ones(len(Y), bool), *np.zeros((2, len(Y)))
         out[:] = 0
+        factors, active = new_factors(most, m), np.empty(most, np.int64)
+        scratch = active, *np.empty((4, most)), *np.empty((4, len(atoms)))
         for i in np.flatnonzero(units > epsilon):
             allowed = epsilon / units[i]
             solved[i], counts[i], drops[i] = _follow_path(
-                atoms,
-                norms,
-                gram,
-                Y[i],
-                correlations[i],
+                (atoms, norms, gram),
+                (Y[i], correlations[i], out[i], duals[i], normals[i]),
                 allowed,
                 precision,
-                out[i],
-                duals[i],
-                normals[i],
+                factors,
+                scratch,
             )
         out *= units[:, None]
         # The optimality conditions are checked afresh, in one pass with the normals.
@@ -115,19 +116,21 @@ def _move_last(
 
 @simd_kernel
 def _last_direction(
-    atoms: Array, norms: Array, gram: Array, Q: Array, L: Array, active: Array, b: Array
+    dictionary: tuple[Array, ...], factors: Factors, active: Array, b: Array
 ) -> None:
     """Set `b` to ``atoms @ Q[k - 1]``: from k Gram rows, if that is accurate."""
+    atoms, norms, gram = dictionary
+    Q, L, weights, _ = factors
     k = len(active)
     if len(gram):
-        weights = np.zeros(k)
+        clear(weights[:k])
         weights[k - 1] = 1
         back_substitute(L, weights, k, weights)
         growth = 0.0
         for i in range(k):
             growth += abs(weights[i]) * norms[active[i]]
         if growth < 1e3:
-            b[:] = 0
+            clear(b)
             add_rows(b, weights, gram, active)
             return
     correlate(atoms, Q[k - 1], b)
@@ -135,16 +138,12 @@ def _last_direction(
 
 @simd_kernel
 def _follow_path(
-    atoms: Array,
-    norms: Array,
-    gram: Array,
-    r: Array,
-    p: Array,
+    dictionary: tuple[Array, ...],
+    signal: tuple[Array, ...],
     epsilon: float,
     precision: float,
-    out: Array,
-    u: Array,
-    normal: Array,
+    factors: Factors,
+    scratch: tuple[Array, ...],
 ) -> tuple[bool, np.int64, float]:
     """Solve for one signal `r` of length 1, whose correlations are `p`.
 
@@ -152,12 +151,13 @@ def _follow_path(
     ends as the dual vector. Returns whether the fit is close enough and of the right
     signs, and with `normal` what `screen` asks for.
     """
-    K, m = atoms.shape
-    most = min(K, m)
-    Q, L = np.empty((most, m)), np.empty((most, most))
-    z, t, x, slope = np.empty(most), np.empty(most), np.empty(most), np.empty(most)
-    a, b, sign = np.zeros(K), np.empty(K), np.zeros(K)
-    active, floor = np.empty(most, np.int64), 1e-13 * norms
+    atoms, norms, _ = dictionary
+    r, p, out, u, normal = signal
+    Q, L = factors[:2]
+    active, z, t, x, slope, a, b, sign, floor = scratch
+    K, most = len(atoms), len(Q)
+    for j in range(K):
+        a[j], sign[j], floor[j] = 0, 0, 1e-13 * norms[j]
     k, lam, end, residual, reached = np.int64(0), 1e300, 0.0, 1.0, False
     for step in range(1, 50 * most + 50):
         back_substitute(L, z, k, x)
@@ -186,11 +186,11 @@ def _follow_path(
 
         if join_at > leave_at:
             floor[joiner] = np.inf
-            if not append_atom(atoms[joiner], Q, L, k):
+            if not append_atom(atoms[joiner], factors, k):
                 continue
             active[k], sign[joiner] = joiner, np.sign(p[joiner])
             z[k] = dot(Q[k], r)
-            t[k] = (sign[joiner] - dot(L[k, :k], t[:k])) / L[k, k]
+            t[k] = (sign[joiner] - dot(L[k][:k], t[:k])) / L[k, k]
             last, change = k, 1
         else:
             _move_last(leaver, k, Q, L, z, t, active)
@@ -203,7 +203,7 @@ def _follow_path(
         add_scaled(u, change * t[last], Q[last])
         residual = np.sqrt(dot(r, r))
         if step % 128:
-            _last_direction(atoms, norms, gram, Q, L, active[: last + 1], b)
+            _last_direction(dictionary, factors, active[: last + 1], b)
             add_scaled(p, -change * z[last], b)
             add_scaled(a, change * t[last], b)
         else:  # clear the rounding errors that have added up

@@ -11,6 +11,8 @@ from graphcs._runtime.jit import simd_kernel
 
 _MAX_GRAM_BYTES = 2**28
 
+Factors = tuple[Array, Array, Array, Array]
+
 
 def gram_if_it_pays(atoms: Array, n_signals: int) -> Array:
     """Return the Gram matrix, or an empty array if it is too large or too little used.
@@ -59,20 +61,11 @@ def add_rows(out: Array, weights: Array, rows: Array, which: Array) -> None:
     """Add ``weights @ rows[which]`` to `out`, four rows a pass to save on stores."""
     cast, count = out.dtype.type, len(which)
     for i in range(0, count - 3, 4):
-        a, b, c, d = (
-            rows[which[i]],
-            rows[which[i + 1]],
-            rows[which[i + 2]],
-            rows[which[i + 3]],
-        )
-        s, t, u, v = (
-            cast(weights[i]),
-            cast(weights[i + 1]),
-            cast(weights[i + 2]),
-            cast(weights[i + 3]),
-        )
+        a, b, c, d = which[i], which[i + 1], which[i + 2], which[i + 3]
+        s, t = cast(weights[i]), cast(weights[i + 1])
+        u, v = cast(weights[i + 2]), cast(weights[i + 3])
         for j in range(len(out)):
-            out[j] += s * a[j] + t * b[j] + u * c[j] + v * d[j]
+            out[j] += s * rows[a, j] + t * rows[b, j] + u * rows[c, j] + v * rows[d, j]
     for i in range(count - count % 4, count):
         add_scaled(out, weights[i], rows[which[i]])
 
@@ -95,36 +88,59 @@ def correlate(atoms: Array, vector: Array, out: Array) -> None:
 
 
 @simd_kernel
+def clear(out: Array) -> None:
+    """Set `out` to zero; a slice assignment takes far longer to compile."""
+    for j in range(len(out)):
+        out[j] = 0
+
+
+@simd_kernel
+def copy(source: Array, out: Array) -> None:
+    """Copy `source` to `out`, in the precision of that."""
+    for j in range(len(source)):
+        out[j] = source[j]
+
+
 def combine_rows(weights: Array, rows: Array, out: Array) -> None:
     """Set `out` to ``weights @ rows``, in time linear in the nonzero weights."""
-    which, values = np.empty(len(rows), np.int64), np.empty(len(rows))
+    _combine_rows(weights, rows, out, np.empty(len(rows), int), np.empty(len(rows)))
+
+
+@simd_kernel
+def _combine_rows(
+    weights: Array, rows: Array, out: Array, which: Array, values: Array
+) -> None:
     for i in range(len(weights)):
         count = 0
         for j in range(len(rows)):
             if weights[i, j] != 0:
                 which[count], values[count] = j, weights[i, j]
                 count += 1
-        out[i] = 0
+        clear(out[i])
         add_rows(out[i], values, rows, which[:count])
 
 
+def new_factors(most: int, m: int) -> Factors:
+    """Allocate Q and L for `most` atoms, a spare vector, and the numbers of rows."""
+    return np.empty((most, m)), np.empty((most, most)), np.empty(most), np.arange(most)
+
+
 @simd_kernel
-def append_atom(atom: Array, Q: Array, L: Array, k: int) -> bool:
+def append_atom(atom: Array, factors: Factors, k: int) -> bool:
     """Make `atom` row k of the factors, unless the first k rows span it. O(km).
 
     Gram-Schmidt, with a second pass where the first cancels much of the atom.
     """
+    Q, L, overlaps, earlier = factors
     q, length = Q[k], np.sqrt(dot(atom, atom))
-    for j in range(len(atom)):
-        q[j] = atom[j]
-    L[k, :k] = 0
-    overlaps, earlier = np.empty(k), np.arange(k)
+    copy(atom, q)
+    clear(L[k][:k])
     for _ in range(2):
         correlate(Q[:k], q, overlaps)
         for i in range(k):
             L[k, i] += overlaps[i]
             overlaps[i] = -overlaps[i]
-        add_rows(q, overlaps, Q, earlier)
+        add_rows(q, overlaps, Q, earlier[:k])
         L[k, k] = np.sqrt(dot(q, q))
         if L[k, k] > 0.7 * length:
             break

@@ -11,13 +11,17 @@ import numpy as np
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.jit import simd_kernel
 from graphcs.recovery.solvers._linalg import (
+    Factors,
     add_rows,
     add_scaled,
     append_atom,
     back_substitute,
+    clear,
+    copy,
     correlate,
     dot,
     gram_if_it_pays,
+    new_factors,
     row_norms,
     unit_rows,
 )
@@ -48,18 +52,12 @@ def omp_solver(
         correlations = Y.astype(np.float32) @ rough.T
         normals, endings = np.tile(start, (len(Y), 1)), np.empty((3, len(Y)))
         _pursue(
-            atoms,
-            scale,
-            rough,
-            gram,
-            Y,
-            correlations,
-            units,
-            max_atoms,
+            (atoms, scale, rough, gram),
+            (Y, correlations, correlations.view(np.int32), units),
+            (out, normals, endings),
             tol,
-            out,
-            normals,
-            endings,
+            new_factors(max_atoms, m),
+            _new_scratch(max_atoms, len(atoms), m, bool(len(gram))),
         )
         residuals, counts, drops = endings
         fits = residuals <= tol
@@ -72,19 +70,27 @@ def omp_solver(
     return solve
 
 
+def _new_scratch(most: int, K: int, m: int, has_gram: bool) -> tuple[Array, ...]:
+    B, single = np.empty((most * has_gram, K), np.float32), np.empty(m, np.float32)
+    peaks = np.empty(-(-K // _RUN), np.float32)
+    chosen = np.empty(most, np.int64)
+    return B, single, peaks, peaks.view(np.int32), chosen, *np.empty((3, most))
+
+
 @simd_kernel
-def _run_peaks(c: Array, peaks: Array) -> float:
-    """Store the largest magnitude in each run of `c`; return the largest of all.
+def _run_peaks(bits: Array, peak_bits: Array) -> int:
+    """Store the largest magnitude in each run of floats; return the run of the top.
 
     Without their sign bit floats order like integers, whose maximum vectorizes.
     """
-    bits, peak_bits, top = c.view(np.int32), peaks.view(np.int32), 0.0
-    for run in range(len(peaks)):
+    top = 0
+    for run in range(len(peak_bits)):
         part, peak = bits[run * _RUN : (run + 1) * _RUN], np.int32(0)
         for j in range(len(part)):
-            peak = max(peak, np.int32(part[j] & 0x7FFFFFFF))
+            size = np.int32(part[j] & 0x7FFFFFFF)
+            peak = size if size > peak else peak
         peak_bits[run] = peak
-        top = max(top, peaks[run])
+        top = run if peak > peak_bits[top] else top
     return top
 
 
@@ -96,8 +102,8 @@ def _best_atom(
     best, best_value = 0, 0.0
     for run in range(len(peaks)):
         if peaks[run] >= bar:
-            for j in range(run * _RUN, min((run + 1) * _RUN, len(c))):
-                if abs(c[j]) >= bar:
+            for j in range(run * _RUN, (run + 1) * _RUN):
+                if j < len(c) and abs(c[j]) >= bar:
                     value = abs(dot(atoms[j], r)) * scale[j]
                     if value > best_value:
                         best, best_value = j, value
@@ -106,40 +112,35 @@ def _best_atom(
 
 @simd_kernel
 def _pursue(
-    atoms: Array,
-    scale: Array,
-    rough: Array,
-    gram: Array,
-    Y: Array,
-    correlations: Array,
-    units: Array,
-    max_atoms: int,
+    dictionary: tuple[Array, ...],
+    signals: tuple[Array, ...],
+    results: tuple[Array, ...],
     tol: float,
-    out: Array,
-    normals: Array,
-    endings: Array,
+    factors: Factors,
+    scratch: tuple[Array, ...],
 ) -> None:
     """Run OMP on rows of length 1, overwriting them with their residuals.
 
     Invariant: `c` is ``rough @ r`` to within `slack`, and B[i] is ``rough @ Q[i]`` to
     within ``error[i]``. Step k costs O(kK) with the Gram matrix, O(mK) without.
     """
-    K, m = atoms.shape
-    Q, L = np.empty((max_atoms, m)), np.empty((max_atoms, max_atoms))
-    B = np.empty((max_atoms if len(gram) else 0, K), np.float32)
-    z, x, error = np.empty(max_atoms), np.empty(max_atoms), np.empty(max_atoms)
-    chosen, earlier = np.empty(max_atoms, np.int64), np.arange(max_atoms)
-    peaks = np.empty(-(-K // _RUN), np.float32)
+    atoms, scale, rough, gram = dictionary
+    Y, correlations, correlation_bits, units = signals
+    out, normals, endings = results
+    Q, L, _, earlier = factors
+    B, single, peaks, peak_bits, chosen, z, x, error = scratch
+    K, max_atoms = len(atoms), len(Q)
     for signal in range(len(Y)):
-        r, c = Y[signal], correlations[signal]
+        r, c, bits = Y[signal], correlations[signal], correlation_bits[signal]
         k, slack, residual = np.int64(0), _ROUNDING, np.sqrt(dot(r, r))
         while residual > tol and k < max_atoms:
-            top = _run_peaks(c, peaks)
+            top = peaks[_run_peaks(bits, peak_bits)]
             if top < 20 * slack:
-                correlate(rough, r.astype(np.float32), c)
-                top, slack = _run_peaks(c, peaks), _ROUNDING * residual
+                copy(r, single)
+                correlate(rough, single, c)
+                top, slack = peaks[_run_peaks(bits, peak_bits)], _ROUNDING * residual
             j, value = _best_atom(atoms, scale, r, c, peaks, top - 2 * slack)
-            if value <= 1e-12 * residual or not append_atom(atoms[j], Q, L, k):
+            if value <= 1e-12 * residual or not append_atom(atoms[j], factors, k):
                 break
             chosen[k], z[k] = j, dot(Q[k], r)
             add_scaled(r, -z[k], Q[k])
@@ -148,10 +149,10 @@ def _pursue(
                 slack = 1.0  # forces a new product
             elif residual > tol and k + 1 < max_atoms:
                 own = 1 / (scale[j] * L[k, k])
-                variance = (own * _ROUNDING) ** 2
+                variance = own * own * _ROUNDING * _ROUNDING
                 for i in range(k):
                     x[i] = -L[k, i] / L[k, k]
-                    variance += (x[i] * error[i]) ** 2
+                    variance += x[i] * x[i] * error[i] * error[i]
                 error[k] = np.sqrt(variance)
                 if error[k] < 1e-3:
                     row, source, weight = B[k], gram[j], np.float32(own)
@@ -159,13 +160,14 @@ def _pursue(
                         row[i] = weight * source[i]
                     add_rows(B[k], x, B, earlier[:k])
                 else:
-                    correlate(rough, Q[k].astype(np.float32), B[k])
+                    copy(Q[k], single)
+                    correlate(rough, single, B[k])
                     error[k] = _ROUNDING
                 add_scaled(c, -z[k], B[k])
-                slack = np.hypot(slack, z[k] * error[k])
+                slack = np.sqrt(slack * slack + z[k] * z[k] * error[k] * error[k])
             k += 1
         back_substitute(L, z, k, x)
-        out[signal] = 0
+        clear(out[signal])
         for i in range(k):
             # Atoms picked by mistake end with a coefficient of rounding size.
             if abs(x[i]) > 1e-13 * scale[chosen[i]]:

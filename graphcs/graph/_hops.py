@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from graphcs._runtime.aliases import Array
-from graphcs._runtime.jit import kernel
+from graphcs._runtime.jit import lean_kernel
 from graphcs._runtime.parallel import map_threads, progress, slices
 from graphcs.graph._graph import Graph, incoming
 
@@ -28,15 +28,14 @@ def out_edges(graph: Graph) -> Edges:
     return graph.adjacency.indptr, graph.adjacency.indices
 
 
-@kernel
 def new_scratch(edges: Edges) -> Scratch:
     """Allocate the marks and the queue that successive searches share."""
     n = len(edges[0]) - 1
     return np.zeros(n, np.uint8), np.empty(n + 1, np.uint32)
 
 
-@kernel
-def expand(edges: Edges, scratch: Scratch, start: int, stop: int) -> int:
+@lean_kernel
+def _expand(edges: Edges, scratch: Scratch, start: int, stop: int) -> int:
     """Queue the unseen neighbors of ``queue[start:stop]``; return the new length."""
     indptr, indices = edges
     seen, queue = scratch
@@ -52,63 +51,62 @@ def expand(edges: Edges, scratch: Scratch, start: int, stop: int) -> int:
     return np.int64(size)  # type: ignore[return-value]
 
 
-@kernel
-def ball(edges: Edges, source: int, p: int, scratch: Scratch) -> Array:
-    """List the ball of `source`, nearest first, in time linear in its edges.
+@lean_kernel
+def ball(edges: Edges, source: int, p: int, scratch: Scratch) -> int:
+    """Queue the ball of `source`, nearest first, in time linear in its edges.
 
-    The result is a view that the next search overwrites. Marks are left clear.
+    Returns its size. The next search overwrites the queue. Marks are left clear.
     """
     seen, queue = scratch
     queue[0], seen[source] = source, 1
     start, stop = np.int64(0), np.int64(1)
     for _ in range(p):
-        start, stop = stop, expand(edges, scratch, start, stop)
+        start, stop = stop, _expand(edges, scratch, start, stop)
         if start == stop or stop == len(seen):
             break
     for position in range(stop):
         seen[queue[position]] = 0
-    return queue[:stop]
+    return stop  # type: ignore[return-value]
 
 
-@kernel
-def _count_rings(edges: Edges, sources: Array, first: int, sizes: Array) -> None:
+@lean_kernel
+def _count_rings(
+    edges: Edges, sources: Array, first: int, sizes: Array, scratch: Scratch
+) -> None:
     """Set ``sizes[h, i]`` to the size of the ball of radius ``first + h``."""
-    scratch = new_scratch(edges)
     seen, queue = scratch
-    for i, source in enumerate(sources):
-        queue[0], seen[source] = source, 1
+    for i in range(len(sources)):
+        queue[0], seen[sources[i]] = sources[i], 1
         start, stop = np.int64(0), np.int64(1)
         for p in range(1, first + len(sizes)):
             if stop < len(seen):
-                start, stop = stop, expand(edges, scratch, start, stop)
+                start, stop = stop, _expand(edges, scratch, start, stop)
             if p >= first:
                 sizes[p - first, i] = stop
         for position in range(stop):
             seen[queue[position]] = 0
 
 
-@kernel
+@lean_kernel
 def _fill_balls(
-    edges: Edges, sources: Array, p: int, indptr: Array, indices: Array
+    edges: Edges, sources: Array, p: int, indices: Array, scratch: Scratch
 ) -> None:
-    """Write each source's ball, sorted, to its row of a CSR pattern."""
-    scratch = new_scratch(edges)
-    seen = scratch[0]
-    for i, source in enumerate(sources):
-        members = ball(edges, source, p, scratch)
-        row = indices[indptr[i] : indptr[i + 1]]
-        if 64 * len(members) < len(seen):
-            for position, node in enumerate(members):
-                row[position] = node
-            continue
-        # For a large ball, one pass over the nodes is cheaper than a sort.
-        for node in members:
-            seen[node] = 1
-        position = 0
-        for node in range(len(seen)):
-            if seen[node]:
-                row[position], seen[node] = node, 0
-                position += 1
+    """Write the sources' balls to `indices`, one after another; large ones sorted."""
+    seen, members = scratch
+    end = np.uint64(0)
+    for source in sources:
+        size = ball(edges, source, p, scratch)
+        if 64 * size >= len(seen):  # one pass over the nodes is cheaper than a sort
+            for j in range(size):
+                seen[members[j]] = 1
+            size = 0
+            for node in range(len(seen)):
+                members[size] = node
+                size += seen[node]
+                seen[node] = 0
+        for j in range(size):
+            indices[end] = members[j]
+            end += np.uint64(1)
 
 
 def _batches(edges: Edges, n_sources: int) -> list[slice]:
@@ -132,7 +130,7 @@ def ball_sizes(
 
         def count(batch: slice) -> Array:
             sizes = np.empty((len(hops), len(sources[batch])), np.int32)
-            _count_rings(edges, sources[batch], hops[0], sizes)
+            _count_rings(edges, sources[batch], hops[0], sizes, new_scratch(edges))
             advance(sizes.shape[1])
             return sizes
 
@@ -149,11 +147,12 @@ def neighborhoods(
     check_weight_count(sizes.sum(dtype=np.int64))
     indptr = np.r_[0, np.cumsum(sizes)].astype(np.int32)
     indices = np.empty(indptr[-1], np.int32)
-    map_threads(
-        lambda rows: _fill_balls(edges, nodes[rows], p, indptr[rows.start :], indices),
-        _batches(edges, len(nodes)),
-        n_jobs,
-    )
+
+    def fill(rows: slice) -> None:
+        part = indices[indptr[rows.start] :]
+        _fill_balls(edges, nodes[rows], p, part, new_scratch(edges))
+
+    map_threads(fill, _batches(edges, len(nodes)), n_jobs)
     shape = len(nodes), graph.n_nodes
     mask = sparse.csr_array((np.ones(len(indices), bool), indices, indptr), shape)
     mask.sort_indices()
@@ -170,24 +169,30 @@ def check_weight_count(count: float) -> None:
         )
 
 
-@kernel
 def nearest_target(edges: Edges, targets: Array) -> tuple[Array, Array]:
     """Give each node's hops from the nearest of `targets`, and its place among them.
 
     Ties go to the earliest target; -1 marks nodes out of reach. One search in all.
     """
-    indptr, indices = edges
-    n = len(indptr) - 1
+    n, count = len(edges[0]) - 1, len(targets)
     hops, nearest, queue = np.full(n, -1), np.full(n, -1), np.empty(n, np.int64)
-    for place, node in enumerate(targets):
-        hops[node], nearest[node], queue[place] = 0, place, node
-    head, tail = 0, len(targets)
+    hops[targets], nearest[targets], queue[:count] = 0, np.arange(count), targets
+    if count < n:
+        _flood(edges, queue, count, hops, nearest)
+    return hops, nearest
+
+
+@lean_kernel
+def _flood(edges: Edges, queue: Array, tail: int, hops: Array, nearest: Array) -> None:
+    """Search onward from ``queue[:tail]``, passing on `hops` and `nearest`."""
+    indptr, indices = edges
+    head = 0
     while head < tail:
         node = queue[head]
         head += 1
-        for neighbor in indices[indptr[node] : indptr[node + 1]]:
+        for edge in range(indptr[node], indptr[node + 1]):
+            neighbor = indices[edge]
             if hops[neighbor] < 0:
                 hops[neighbor], nearest[neighbor] = hops[node] + 1, nearest[node]
                 queue[tail] = neighbor
                 tail += 1
-    return hops, nearest

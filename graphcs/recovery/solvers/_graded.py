@@ -205,7 +205,8 @@ def _eliminate(block: Array, slack: Array, outweighs: float) -> tuple[Array, Arr
     """
     peaks = np.abs(block).max(axis=1) * slack
     waiting = np.ones(len(block), bool)
-    pivots, factors = [], np.zeros((min(block.shape), len(block)))
+    pivots: list[np.intp] = []
+    factors = np.zeros((min(block.shape), len(block)))
     while peaks[pivot := peaks.argmax()] > outweighs:
         waiting[pivot], peaks[pivot] = False, 0
         column = np.abs(block[pivot]).argmax()

@@ -1,6 +1,5 @@
 """Dominating sets: aggregators whose p-hop neighborhoods cover the graph."""
 
-import heapq
 import itertools
 import math
 from collections.abc import Iterator
@@ -13,75 +12,14 @@ from scipy.sparse import csgraph
 from graphcs._input.labels import name_nodes
 from graphcs._input.params import check_choice, check_count, is_auto
 from graphcs._runtime.aliases import Array
-from graphcs._runtime.jit import kernel
-from graphcs._runtime.parallel import STOP, run_watched
+from graphcs._runtime.parallel import run_watched
 from graphcs.graph._graph import Graph
-from graphcs.graph._hops import (
-    Edges,
-    ball,
-    ball_sizes,
-    in_edges,
-    nearest_target,
-    new_scratch,
-)
+from graphcs.graph._hops import ball, ball_sizes, in_edges, nearest_target, new_scratch
+from graphcs.sampling._design.covering import rank_keys, take_best, take_in_order
 
 RULES = ("degree", "coverage", "fast")
 # Edge visits that the exact rules may spend on measuring every neighborhood.
 MAX_WORK = 10_000_000_000
-
-
-@kernel
-def _take_in_order(
-    edges: Edges, p: int, order: Array, picks: Array, g: Array, limit: int, pulse: Array
-) -> Array:
-    """Take ``picks[i]`` wherever ``order[i]`` is not yet covered, or is -1.
-
-    `g` counts the chosen balls that hold each node. Stops once more than `limit` are
-    taken, and searches only from those.
-    """
-    scratch = new_scratch(edges)
-    taken, count = np.empty(len(order), np.int64), 0
-    for i, node in enumerate(order):
-        if count > limit or pulse[STOP]:
-            break
-        if node < 0 or g[node] == 0:
-            for member in ball(edges, picks[i], p, scratch):
-                g[member] += 1
-            taken[count] = picks[i]
-            count += 1
-    return taken[:count]
-
-
-@kernel
-def _take_by_coverage(
-    edges: Edges, p: int, sizes: Array, g: Array, limit: int, pulse: Array
-) -> Array:
-    """Keep taking the node that covers most uncovered nodes, lowest index first.
-
-    Gains only fall, so a heap of old gains bounds the true ones, and only its top
-    needs a new search. Nodes of size 0 are not eligible.
-    """
-    n, scratch = len(g), new_scratch(edges)
-    uncovered = np.count_nonzero(g == 0)
-    heap = [node - n * np.int64(sizes[node]) for node in range(n) if sizes[node]]
-    heapq.heapify(heap)
-    taken, count = np.empty(n, np.int64), 0
-    while uncovered and count <= limit and not pulse[STOP]:
-        key = heapq.heappop(heap)
-        node = key % n
-        members = ball(edges, node, p, scratch)
-        gain = 0
-        for member in members:
-            gain += g[member] == 0
-        if node - n * gain == key:
-            for member in members:
-                g[member] += 1
-            uncovered -= gain
-            taken[count] = node
-            count += 1
-        elif gain:
-            heapq.heappush(heap, node - n * gain)
-    return taken[:count]
 
 
 class Cover(NamedTuple):
@@ -194,15 +132,18 @@ class CoverSearch:
             order.append(np.flatnonzero(~self.eligible))
             picks.append(self.nearest[order[-1]])
         g = np.zeros(self.graph.n_nodes, np.int32)
+        edges, scratch = self.edges, new_scratch(self.edges)
+        taken = np.empty(min(limit + 1, len(g)), np.int64)
 
         def work(pulse: Array) -> Array:
             visits = np.concatenate(order), np.concatenate(picks)
-            nodes = _take_in_order(self.edges, p, *visits, g, limit, pulse)
-            if (spare := limit - len(nodes)) < 0 or g.all():
-                return nodes
-            return np.r_[
-                nodes, _take_by_coverage(self.edges, p, sizes, g, spare, pulse)
-            ]
+            count = take_in_order(edges, p, *visits, g, taken, scratch, pulse)
+            if count <= limit and (left := len(g) - np.count_nonzero(g)):
+                keys, rest = rank_keys(sizes), taken[count:]
+                count += take_best(
+                    edges, p, keys, 0, left, True, g, rest, scratch, pulse
+                )[0]
+            return taken[:count].copy()
 
         return Cover(run_watched(work), p, g, sizes)
 
@@ -291,7 +232,7 @@ class CoverSearch:
         indptr, scratch = self.edges[0], new_scratch(self.edges)
         visits = []
         for source in np.random.RandomState(0).choice(self.pool, 64):
-            inner = ball(self.edges, source, p - 1, scratch)
+            inner = scratch[1][: ball(self.edges, source, p - 1, scratch)]
             visits.append((indptr[inner + 1] - indptr[inner]).sum())
         work = np.mean(visits) * len(self.pool)
         if work > MAX_WORK:

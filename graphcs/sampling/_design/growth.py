@@ -11,23 +11,13 @@ import numpy as np
 from scipy import sparse
 
 from graphcs._runtime.aliases import Array
-from graphcs._runtime.jit import kernel
+from graphcs._runtime.jit import kernel, lean_kernel
 from graphcs._runtime.parallel import DONE, STOP, Advance, run_watched
-from graphcs.graph._hops import Edges, ball, new_scratch, out_edges
+from graphcs.graph._hops import Edges, Scratch, ball, new_scratch, out_edges
+from graphcs.sampling._design.covering import rank_keys, take_best, take_in_order
 from graphcs.sampling._design.dominating import Cover, CoverSearch
 
 
-@kernel
-def _lowest_level(g: Array, floor: int) -> tuple[int, Array]:
-    """Return the least multiplicity from `floor` up, and the nodes that have it."""
-    level = 2**31
-    for value in g:
-        if floor <= value < level:
-            level = value
-    return level, np.flatnonzero(g == level)
-
-
-@kernel
 def _insert(
     inward: Edges,
     outward: Edges,
@@ -39,66 +29,63 @@ def _insert(
 ) -> None:
     """Fill `new` with distinct nodes of nonzero size, ties to the lowest index.
 
-    Within a level scores only fall, so a heap of old scores bounds the true ones.
-    Once stale tops have cost as many searches as there are nodes at the level, a
-    search from each of those renews all scores instead.
+    A level starts from bounds on the scores. Where few nodes are at the level, or the
+    bounds prove too loose, a search from each of those nodes gives the true scores.
     """
-    n, scratch = len(g), new_scratch(inward)
-    count, floor, renew = 0, np.int64(0), False
-    while count < len(new) and not pulse[STOP]:
-        level, lowest = _lowest_level(g, floor)
-        remaining, stale = len(lowest), 0
-        scores = np.minimum(sizes, remaining)
-        if renew or 2 * remaining <= np.count_nonzero(sizes):
-            scores[:] = 0
-            for node in lowest:
-                if pulse[STOP]:
-                    return
-                for viewer in ball(outward, node, p, scratch):
-                    scores[viewer] += 1
-        heap = [v - n * np.int64(scores[v]) for v in range(n) if sizes[v] and scores[v]]
-        heapq.heapify(heap)
-        renew = False
-        while heap and remaining and count < len(new) and not (renew or pulse[STOP]):
-            key = heapq.heappop(heap)
-            node = key % n
-            members = ball(inward, node, p, scratch)
-            score = 0
-            for member in members:
-                score += g[member] == level
-            if node - n * score == key:
-                for member in members:
-                    g[member] += 1
-                new[count], sizes[node] = node, 0
-                remaining -= score
-                count += 1
-                pulse[DONE] = count
-            else:
-                if score:
-                    heapq.heappush(heap, node - n * score)
-                stale += 1
-                renew = stale > remaining
-        floor = level if renew else level + 1
+    scratch, eligible = new_scratch(inward), np.count_nonzero(sizes)
+    scores, always = np.empty_like(g), np.full(len(g), -1)
+    level, renew = int(g.min()), False
+    while len(new) and not pulse[STOP]:
+        lowest = (g == level).nonzero()[0]
+        if not len(lowest):
+            level = int(g[g > level].min())
+            continue
+        if renew or 2 * len(lowest) <= eligible:
+            scores.fill(0)
+            take_in_order(outward, p, always, lowest, scores, lowest, scratch, pulse)
+            np.minimum(scores, sizes, out=scores)
+        else:
+            np.minimum(sizes, len(lowest), out=scores)
+        count, renew = take_best(
+            inward,
+            p,
+            rank_keys(scores),
+            level,
+            len(lowest),
+            False,
+            g,
+            new,
+            scratch,
+            pulse,
+        )
+        sizes[new[:count]] = 0
+        new, eligible = new[count:], eligible - count
+        level += not renew
 
 
-@kernel
+@lean_kernel
 def _insert_least_seen(
-    edges: Edges, p: int, order: Array, g: Array, new: Array, pulse: Array
+    edges: Edges,
+    p: int,
+    order: Array,
+    g: Array,
+    new: Array,
+    scratch: Scratch,
+    pulse: Array,
 ) -> None:
     """Fill `new` with the nodes of `order` that fewest sums hold, first come first.
 
     Searches only from the nodes it takes, and overwrites those in `order` with -1.
     """
-    scratch = new_scratch(edges)
-    count, level = 0, 0
+    count, level, members = 0, 0, scratch[1]
     while True:
         level += 1
         for i, node in enumerate(order):
             if count == len(new) or pulse[STOP]:
                 return
             if node >= 0 and g[node] <= level:
-                for member in ball(edges, node, p, scratch):
-                    g[member] += 1
+                for j in range(ball(edges, node, p, scratch)):
+                    g[members[j]] += 1
                 new[count], order[i] = node, -1
                 count += 1
                 pulse[DONE] = count
@@ -131,6 +118,16 @@ def _augment(rows: Edges, start: int, owner: Array, free: Array, full: Array) ->
     for row in queue:
         full[row] = True
     return False
+
+
+@kernel
+def _lowest_level(g: Array, floor: int) -> tuple[int, Array]:
+    """Return the least multiplicity from `floor` up, and the nodes that have it."""
+    level = 2**31
+    for value in g:
+        if floor <= value < level:
+            level = value
+    return level, np.flatnonzero(g == level)
 
 
 @kernel
@@ -186,7 +183,8 @@ def insert_nodes(search: CoverSearch, cover: Cover, m: int, advance: Advance) ->
     if search.rule == "fast":
         order = np.flatnonzero(sizes)
         order = order[np.argsort(sizes[order], kind="stable")]  # cheapest sums first
-        work = functools.partial(_insert_least_seen, search.edges, p, order, g, new)
+        edges, scratch = search.edges, new_scratch(search.edges)
+        work = functools.partial(_insert_least_seen, edges, p, order, g, new, scratch)
     else:
         outward = out_edges(search.graph)
         work = functools.partial(_insert, search.edges, outward, p, sizes, g, new)

@@ -100,15 +100,19 @@ def calibrate(
     squares /= found.factor(surprise)[:, None]
     counts = np.count_nonzero(judged, axis=0)
     judged = judged & (model > 0)
+    # A million errors settle the few factors that all nodes share.
+    some = np.flatnonzero(judged.any(axis=0))[:: 1 + squares.size // 2**20]
+    judged = judged[:, some]
     if surprise.level is not None and judged.any(axis=1).sum() >= _N_LEVELS:
-        ratios = squares / _node_variances(squares, counts, model)
+        ratios = squares[:, some] / _node_variances(squares, counts, model)[some]
         levels, gains = _level_curve(ratios, judged, level)
         found = found._replace(levels=levels, gains=gains)
         squares /= np.interp(level, found.levels, found.gains)[:, None]
     variance = _node_variances(squares, counts, model)
     if judged.any():
         # Each error is judged by the variance that the others would have given.
-        others = np.maximum((counts + 5) * variance - squares, 1e-16 * variance)
+        squares, counts, usual = squares[:, some], counts[some], variance[some]
+        others = np.maximum((counts + 5) * usual - squares, 1e-16 * usual)
         ratios = np.divide(squares, others, out=others)
         ratios *= counts + 4
         variance *= _upper(ratios[judged]) / ndtri((1 + _COVERAGE) / 2) ** 2

@@ -118,10 +118,12 @@ def leading(terms: Terms, white: Array, rank: int) -> Covariance:
     n = len(white)
     if min(n, _height(terms)) <= rank:
         return Covariance(joined(terms), white)
-    factor = np.random.RandomState(0).uniform(-1, 1, (n, rank))
+    factor, whole = np.random.RandomState(0).uniform(-1, 1, (n, rank)), variances(terms)
+    if _height(terms) > 2 * n and n <= 4 * rank:  # one short root is quicker to probe
+        terms = [(1.0, joined(terms).T)]
     for _ in range(2):
         factor = _probed(terms, factor)
-    rest = variances(terms) - np.einsum("ij,ij->i", factor, factor)
+    rest = whole - np.einsum("ij,ij->i", factor, factor)
     return Covariance(factor, white + np.maximum(rest, 0))
 
 

@@ -7,6 +7,10 @@ import numpy as np
 from graphcs._prior.covariance import Covariance, variances
 from graphcs._prior.moments import node_scales
 from graphcs._runtime.aliases import Array
+from graphcs._runtime.jit import simd_kernel
+
+# In a long block of few nodes, the rows with few gaps go to a compiled kernel.
+_LONG, _FEW_NODES, _FEW_GAPS = 256, 512, 64
 
 
 def fill_with_means(signals: Array) -> Array:
@@ -46,6 +50,7 @@ class Filler(NamedTuple):
     mean: Array
     unit: Array
     half: Array  # H, with orthogonal columns, and a last row of zeros for padding
+    precision: Array  # I − HHᵀ itself on few nodes, and else empty
 
     @classmethod
     def of(cls, mean: Array, covariance: Covariance) -> "Filler":
@@ -54,7 +59,9 @@ class Filler(NamedTuple):
         factor = covariance.factor / unit[:, None]
         power, axes = np.linalg.eigh(factor.T @ factor)
         half = factor @ (axes / np.sqrt(1 + power))
-        return cls(mean, unit, np.vstack([half, np.zeros(len(power))]))
+        held = half[: len(half) * (len(half) <= _FEW_NODES)]
+        precision = np.eye(len(held)) - held @ held.T
+        return cls(mean, unit, np.vstack([half, np.zeros(len(power))]), precision)
 
     def expect(
         self, signals: Array, rng: np.random.Generator | None = None
@@ -63,8 +70,12 @@ class Filler(NamedTuple):
 
         With `rng`, also draw by how much the true readings differ from those.
         """
+        return self._expect(signals, np.flatnonzero(np.isnan(signals)), rng)
+
+    def _expect(
+        self, signals: Array, gaps: Array, rng: np.random.Generator | None
+    ) -> tuple[Array, Array]:
         (count, n), half = signals.shape, self.half[:-1]
-        gaps = np.flatnonzero(np.isnan(signals))
         rows, nodes = np.divmod(gaps, n)
         deviations = np.subtract(signals, self.mean, order="C")
         deviations.ravel()[gaps] = 0
@@ -88,7 +99,13 @@ class Filler(NamedTuple):
         """
         starts, rank = np.cumsum(sizes) - sizes, self.half.shape[1]
         found, order = np.empty_like(pushes), np.argsort(-sizes, kind="stable")
-        order = order[: np.count_nonzero(sizes)]
+        is_long = len(sizes) >= _LONG and len(self.precision) > 0
+        few = _FEW_GAPS if is_long else 0
+        order = order[: np.count_nonzero(sizes > few)]
+        if is_long:  # AAᵀ and A pull are then cheaper to look up
+            pulled = np.tensordot(pulls, self.half, (1, 1))
+            found = pushes + pulled[np.arange(len(sizes)).repeat(sizes), :, nodes]
+            _solve_small(self.precision, sizes, nodes, found, np.empty((few, few)))
         while len(order):
             size = sizes[order[0]]
             batch, order = np.split(order, [max(1, 2**16 // (size * max(rank, 1)))])
@@ -105,7 +122,38 @@ class Filler(NamedTuple):
 
     def fill(self, signals: Array) -> Array:
         """Return the signals with each gap set to its expectation."""
-        return with_gaps_set(signals, self.expect(signals)[0])
+        filled, gaps = signals.copy(), np.flatnonzero(np.isnan(signals))
+        filled.ravel()[gaps] = self._expect(signals, gaps, None)[0]
+        return filled
+
+
+@simd_kernel
+def _solve_small(
+    precision: Array, sizes: Array, nodes: Array, x: Array, L: Array
+) -> None:
+    """Solve, in place in `x`, each row's block of `precision` that fits in `L`.
+
+    Cholesky's method, at O(size³) a row; LAPACK's overhead is several times that.
+    """
+    start = 0
+    for size in sizes:
+        for i in range(size if size <= len(L) else 0):
+            for j in range(i + 1):
+                value = precision[nodes[start + i], nodes[start + j]]
+                for k in range(j):
+                    value -= L[i, k] * L[j, k]
+                L[i, j] = value * L[j, j] if j < i else 1 / np.sqrt(value)
+        for c in range(x.shape[1] if size <= len(L) else 0):
+            for i in range(size):
+                value = x[start + i, c]
+                for k in range(i):
+                    value -= L[i, k] * x[start + k, c]
+                x[start + i, c] = value * L[i, i]
+            for i in range(size - 1, -1, -1):
+                x[start + i, c] *= L[i, i]
+                for k in range(i):
+                    x[start + k, c] -= L[i, k] * x[start + i, c]
+        start += size
 
 
 def with_gaps_set(signals: Array, values: Array) -> Array:

@@ -20,6 +20,8 @@ _IMAGINED_ROWS = 20
 # A row is impossible at this many times the typical surprise, and the greatest seen.
 _TIMES_TYPICAL = 100
 _TIMES_GREATEST = 8
+# Or at this many times the lowest or highest level seen.
+_TIMES_EXTREME = 7
 
 
 class Surprise(NamedTuple):
@@ -73,7 +75,12 @@ class Calibration(NamedTuple):
 
     def impossible(self, surprise: Surprise) -> Array:
         """Mark the rows that are far beyond any storm seen in training."""
-        return surprise.length > self.limit * (surprise.size + 1)
+        beyond = surprise.length > self.limit * (surprise.size + 1)
+        if surprise.level is not None:
+            # Skewed readings have storms on one side only.
+            low, high = np.abs(self.levels[[0, -1]]).clip(1) * _TIMES_EXTREME
+            beyond |= (surprise.level < -low) | (surprise.level > high)
+        return beyond
 
 
 def calibrate(

@@ -20,6 +20,9 @@ from graphcs._runtime.parallel import slices
 
 # Up to this many nodes a long run is summed up exactly, in an n × n matrix.
 _SCATTER_UP_TO = 2048
+# Up to this many, each fold has the spectrum of its own scales. On more, that costs
+# too much, and the errors of single scales average out.
+_RESCALED_UP_TO = 256
 
 
 def most_rows(n: int) -> int:
@@ -164,10 +167,17 @@ class Runs:
         kept = [k for k in range(len(self.moments)) if k != without] or [0]
         mean, sample, white = _pool([self.moments[k] for k in kept])
         weight, between = sample[0]
-        power = self.spectrum.power(between) + sum(self._powers[k] for k in kept)
-        power *= weight**2
-        power[-1] += (white / self.spectrum.scale**2).sum()
-        return Prior(mean, sample, white, self.spectrum.stationary(power))
+        spectrum, powers = self.spectrum, [self._powers[k] for k in kept]
+        if len(kept) < len(self.moments):
+            # Scales that had seen the held-out run would flatter the stationary part.
+            count = sum(self.moments[k].size for k in kept)
+            scale = node_scales(variances(sample) + white, count)
+            spectrum = spectrum._replace(scale=scale)
+            if len(scale) <= _RESCALED_UP_TO:
+                powers = [spectrum.power(root) for _, root in sample[1:]]
+        power = weight**2 * (spectrum.power(between) + sum(powers))
+        power[-1] += (white / spectrum.scale**2).sum()
+        return Prior(mean, sample, white, spectrum.stationary(power))
 
 
 def _pool(parts: Sequence[Moments]) -> tuple[Array, Terms, Array]:

@@ -18,7 +18,7 @@ from graphcs.exceptions import DataWarning
 
 _SHRINKAGES = (0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1.0)
 # A choice that rests on this many held-out readings needs no further fold.
-_ENOUGH_READINGS = 150_000
+_ENOUGH_READINGS = 500_000
 
 
 def check_shrinkage(shrinkage: Any) -> float | None:

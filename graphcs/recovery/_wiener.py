@@ -202,7 +202,11 @@ class WienerRecovery(BaseRecovery):
                 weights[:, kept] = found = weigh(root, Y)
                 surprise = Surprise.of(Y, found, self._with_mean[kept], root)
             np.add(self._seen.expand(weights), self.mean_, out=out[:, :n])
-            out[:, -1] = calibration.impossible(surprise) if calibration else 0
+            out[:, -1] = 0
+            if calibration and (odd := calibration.impossible(surprise)).any():
+                # A quiet node that stirs is a great surprise, but a harmless one.
+                reach = np.abs(out[odd, :n] - self.mean_).max(axis=1)
+                out[odd, -1] = reach > 5 * np.sqrt(self._prior_variance.mean())
             if calibration and std is not None:
                 factor = np.sqrt(calibration.factor(surprise))
                 np.multiply(factor[:, None], std, out=out[:, n:-1])

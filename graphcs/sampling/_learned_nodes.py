@@ -180,7 +180,7 @@ def node_chooser(
 ) -> Callable[[Covariance], Array]:
     """Return a function that makes the sampler's choice for any covariance."""
     task = _read_task(sampler, problem, training)
-    return lambda covariance: choose_nodes(covariance, *task)
+    return lambda covariance: choose_nodes(covariance, *task, thorough=False)
 
 
 def _read_task(

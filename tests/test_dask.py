@@ -3,10 +3,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
 
-from graphcs import OMPRecovery, WienerRecovery
-from tests.helpers import pipeline
+from graphcs import LearnedLocalAggregationSampler, OMPRecovery, WienerRecovery
+from graphcs._prior import survey
+from tests.helpers import pipeline, smooth_signals
 
+dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
 distributed = pytest.importorskip("dask.distributed")
 
@@ -38,3 +41,40 @@ def test_search_on_workers_and_lazy_archive_equal_the_results_in_memory(graph, X
     pipe = pipeline(graph, 12, WienerRecovery()).fit(X, X)
     lazy = pipe.predict(da.from_array(X, chunks=9), return_std=True)
     assert_allclose(da.compute(*lazy), pipe.predict(X, return_std=True))
+
+
+@pytest.mark.parametrize("share", [0, 0.1])
+def test_a_pipeline_fitted_block_by_block_is_the_same_model(graph, share, rng):
+    X = smooth_signals(graph, 400)
+    X[rng.uniform(size=X.shape) < share] = np.nan
+    sampler = LearnedLocalAggregationSampler(
+        graph, 8, missing="estimate", random_state=0
+    )
+    pipe = make_pipeline(sampler, WienerRecovery())
+    expected = pipe.fit(X, X).predict(X, return_std=True)
+    lazy = da.from_array(X, chunks=(150, 25))
+    assert_allclose(pipe.fit(lazy, lazy).predict(X, return_std=True), expected, 1e-5)
+
+
+@pytest.mark.parametrize("share", [0, 0.02])
+def test_a_long_archive_is_never_held_whole(graph, share, rng, monkeypatch):
+    monkeypatch.setattr(survey, "_SAMPLE_VALUES", 1)
+    monkeypatch.setattr(survey, "_SAMPLE_ROWS", 100)
+    X = smooth_signals(graph, 5000)
+    X[rng.uniform(size=X.shape) < share] = np.nan
+    sampler = LearnedLocalAggregationSampler(
+        graph, 8, missing="estimate", random_state=0
+    )
+    pipe, sizes = make_pipeline(sampler, WienerRecovery()), []
+    expected, lazy = pipe.fit(X, X).predict(X), da.from_array(X, chunks=1300)
+    compute = da.Array.compute
+
+    def record(array, **settings):
+        sizes.append(array.size)
+        return compute(array, **settings)
+
+    monkeypatch.setattr(da.Array, "compute", record)
+    with dask.config.set(scheduler="sync"):
+        pipe.fit(lazy, lazy)
+    assert max(sizes) < X.size
+    assert_allclose(pipe.predict(X), expected, 1e-5)

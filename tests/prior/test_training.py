@@ -1,0 +1,123 @@
+"""What is learned from signals, against plain dense formulas."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+from graphcs._prior import moments, survey
+from graphcs._prior.covariance import Covariance
+from graphcs._prior.gaps import Filler
+from graphcs._prior.stuck import find_stuck
+from graphcs._prior.validation import TrainingSet
+from graphcs.sampling._design import weights
+from tests.helpers import smooth_signals
+
+
+def full(covariance):
+    return covariance.factor @ covariance.factor.T + np.diag(covariance.white)
+
+
+@pytest.fixture(params=["all rows sampled", "one pass over the rows"])
+def _sampling(request, monkeypatch):
+    if request.param != "all rows sampled":
+        monkeypatch.setattr(survey, "_SAMPLE_VALUES", 1)
+        monkeypatch.setattr(survey, "_SAMPLE_ROWS", 50)
+
+
+@pytest.mark.usefixtures("_sampling")
+@pytest.mark.parametrize("offset", [0, 1e8])
+def test_every_prior_has_numpys_moments(graph, offset):
+    X = smooth_signals(graph, 500) + offset
+    training = TrainingSet(X, graph)
+    for held, prior in [(slice(0), training.prior()), *training.folds()]:
+        rest = np.delete(X, held, axis=0)
+        assert_allclose(prior.mean, rest.mean(axis=0))
+        assert_allclose(full(prior.blend(0)), np.cov(rest.T), atol=1e-6)
+
+
+def test_a_folds_prior_knows_nothing_of_its_run(graph):
+    X = smooth_signals(graph, 100)
+    held, prior = next(TrainingSet(X, graph).folds())
+    X[held, :9] *= 50
+    other = TrainingSet(X, graph).prior(without=0)
+    assert_allclose(full(other.blend(0.5)), full(prior.blend(0.5)), atol=1e-9)
+
+
+def test_a_long_wide_run_keeps_its_variances_and_leading_directions(rng, monkeypatch):
+    monkeypatch.setattr(moments, "_SCATTER_UP_TO", 1)
+    monkeypatch.setattr(moments, "most_rows", lambda n: 10)
+    X = rng.normal(size=(90, 4)) @ rng.normal(size=(4, 50)) + rng.normal(
+        0, 0.01, (90, 50)
+    )
+    first, second, third = map(moments.Moments.of, np.split(X, 3))
+    merged = first.merge(second).merge(third)
+    assert len(merged.root) == 10
+    found = full(Covariance(merged.root.T, merged.white)) / 89
+    assert_allclose(found.diagonal(), X.var(axis=0, ddof=1))
+    assert_allclose(found, np.cov(X.T), atol=1e-3)
+
+
+def test_the_visible_part_of_a_prior_gives_the_same_cross_covariance(graph, X, rng):
+    prior, Phi = TrainingSet(X, graph).prior(), rng.normal(size=(5, 60))
+    visible = prior.visible(0.3, sparse.csr_array(Phi))
+    assert visible.factor.shape == (60, 5)
+    assert_allclose(Phi @ full(visible), Phi @ full(prior.blend(0.3)), atol=1e-9)
+
+
+@pytest.mark.parametrize(("count", "rank"), [(30, 4), (30, 80), (300, 4), (300, 80)])
+def test_gaps_are_filled_with_their_conditional_means(rng, count, rank):
+    covariance = Covariance(rng.normal(size=(90, rank)), rng.uniform(0.5, 1, 90))
+    C, mean = full(covariance), rng.normal(size=90)
+    C += 1e-3 * np.diag(C.diagonal())
+    lost = rng.uniform(size=(count, 90)) < rng.uniform(0, 0.9, (count, 1))
+    X = np.where(lost, np.nan, rng.normal(size=lost.shape))
+    for x, filled in zip(X, Filler.of(mean, covariance).fill(X), strict=True):
+        has = ~np.isnan(x)
+        pull = np.linalg.solve(C[has][:, has], (x - mean)[has])
+        assert_allclose(filled, mean + C[:, has] @ pull, atol=1e-8)
+
+
+def test_draws_for_gaps_have_the_conditional_covariance(rng):
+    covariance = Covariance(rng.normal(size=(6, 3)), np.full(6, 0.5))
+    X = np.tile([np.nan, np.nan, np.nan, 1, 2, 3], (20_000, 1))
+    draws = Filler.of(np.zeros(6), covariance).expect(X, np.random.default_rng(0))[1]
+    expected = np.linalg.inv(np.linalg.inv(full(covariance))[:3, :3])
+    assert_allclose(
+        np.cov(draws.reshape(-1, 3).T), expected, atol=0.03 * expected.max()
+    )
+
+
+@pytest.mark.parametrize("dense_up_to", [0, 10**6])
+def test_the_weights_follow_the_gradient_of_the_wiener_error(
+    rng, dense_up_to, monkeypatch
+):
+    monkeypatch.setattr(weights, "_DENSE_UP_TO", dense_up_to)
+    covariance = Covariance(rng.normal(size=(15, 6)), rng.uniform(0.1, 1, 15))
+    mask, C = sparse.csr_array(rng.uniform(size=(4, 15)) < 0.5), full(covariance)
+
+    def plain(values):
+        Phi = sparse.csr_array((values, mask.indices, mask.indptr), (4, 15)).toarray()
+        Phi /= np.linalg.norm(Phi, axis=1, keepdims=True)
+        gain = C @ Phi.T @ np.linalg.inv(Phi @ C @ Phi.T + 0.09 * np.eye(4))
+        return np.log(np.trace(C - gain @ Phi @ C) / np.trace(C))
+
+    start = rng.normal(size=mask.nnz)
+    value, slope = weights._Error(mask, covariance)(start, 0.3)
+    steps = 1e-6 * np.eye(mask.nnz)
+    assert value == pytest.approx(plain(start))
+    changes = [(plain(start + step) - plain(start - step)) / 2e-6 for step in steps]
+    assert_allclose(slope, changes, atol=1e-7)
+
+
+def test_stuck_runs_are_found_across_gaps(rng):
+    X = rng.normal(size=(200, 8))
+    X[50:120, 3], X[:, 5] = 7, 0
+    X[60:70, 3] = np.nan
+    assert find_stuck(X) == [(3, slice(50, 120), 7), (5, slice(0, 200), 0)]
+
+
+def test_rain_and_coarse_sensors_are_not_stuck(rng):
+    rain = rng.exponential(size=(400, 12)) * (rng.uniform(size=(400, 12)) < 0.03)
+    coarse = (0.1 * rng.normal(size=(400, 12))).cumsum(axis=0).round()
+    assert find_stuck(rain) == find_stuck(coarse) == []

@@ -1,0 +1,92 @@
+"""The error bars of WienerRecovery hold when they matter."""
+
+import numpy as np
+import pytest
+from sklearn.pipeline import make_pipeline
+
+from graphcs import (
+    Graph,
+    LearnedLocalAggregationSampler,
+    RandomizedLocalAggregationSampler,
+    WienerRecovery,
+)
+from graphcs.exceptions import DataWarning
+from tests.helpers import smooth_signals
+
+both_weights = pytest.mark.parametrize(
+    "kind", [RandomizedLocalAggregationSampler, LearnedLocalAggregationSampler]
+)
+
+
+def fit(graph, train, kind=RandomizedLocalAggregationSampler):
+    sampler = kind(graph, 15, missing="estimate", random_state=0)
+    return make_pipeline(sampler, WienerRecovery()).fit(train, train)
+
+
+def inside(pipe, truth, given=None):
+    estimate, std = pipe.predict(truth if given is None else given, return_std=True)
+    return np.abs(estimate - truth) <= 1.645 * std
+
+
+def thinned(X, share, rng):
+    return np.where(rng.uniform(size=X.shape) < share, np.nan, X)
+
+
+@both_weights
+def test_calm_and_wild_rows_are_both_covered(graph, kind, rng):
+    X, spells = smooth_signals(graph, 1500), rng.lognormal(0, 0.6, 1500)
+    X = 10 + (X - 10) * spells[:, None]
+    hits = inside(fit(graph, X[:500], kind), X[500:])[np.argsort(spells[500:])]
+    for fifth in np.split(hits, 5):
+        assert 0.8 <= fifth.mean() <= 0.96
+
+
+@both_weights
+@pytest.mark.parametrize("share", [0.5, 0.7])
+def test_training_with_most_readings_missing(graph, kind, share, rng):
+    train, test = np.split(smooth_signals(graph, 600), 2)
+    pipe = fit(graph, thinned(train, share, rng), kind)
+    assert inside(pipe, test).mean() >= 0.85
+    assert 0.85 <= inside(pipe, test, thinned(test, share, rng)).mean() <= 0.97
+
+
+@both_weights
+def test_a_sensor_stuck_in_training_is_named_and_not_trusted(graph, kind):
+    train, test = np.split(smooth_signals(graph, 600), 2)
+    train[:, 7] = 97
+    with pytest.warns(DataWarning, match="Nodes 7 seem stuck"):
+        pipe = fit(graph, train, kind)
+    still_stuck = np.where(np.arange(60) == 7, 97, test)
+    for given in (test, still_stuck):
+        hits = inside(pipe, test, given)
+        assert hits.mean() >= 0.85
+        assert hits[:, 7].mean() >= 0.7  # its std is that of a typical node
+
+
+def test_stations_that_never_reported_do_learned_sums_no_harm(graph):
+    train, test = np.split(smooth_signals(graph, 600), 2)
+    live, kind = np.arange(60) % 3 == 0, LearnedLocalAggregationSampler
+    with pytest.warns(DataWarning, match="no training reading"):
+        pipe = fit(graph, np.where(live, train, np.nan), kind)
+    errors = (pipe.predict(np.where(live, test, np.nan)) - test)[:, live]
+    alone = fit(Graph.from_coordinates(graph.coordinates[live]), train[:, live], kind)
+    assert errors.std() < 1.15 * (alone.predict(test[:, live]) - test[:, live]).std()
+    assert inside(pipe, test, np.where(live, test, np.nan))[:, ~live].mean() >= 0.8
+
+
+@both_weights
+def test_impossible_rows_are_named_and_storms_are_not(graph, kind):
+    train, test = np.split(smooth_signals(graph, 320), [300])
+    pipe = fit(graph, train, kind)
+    test = 10 + 4 * (test - 10)
+    pipe.predict(test)
+    test[3, 20], test[11] = -999, -999
+    with pytest.warns(DataWarning, match="2 of 20 rows.*-999") as caught:
+        pipe.predict(test)
+    assert caught[0].message.rows.tolist() == [3, 11]
+
+
+def test_a_level_on_the_wrong_side_of_skewed_readings_is_impossible(graph, rng):
+    X = (smooth_signals(graph, 400) + 20) * rng.lognormal(0, 1, (400, 1))
+    with pytest.warns(DataWarning, match="far beyond"):
+        fit(graph, X).predict(np.full((1, 60), -999.0))

@@ -66,7 +66,11 @@ def errors(field: Field, seed: int) -> Column:
         "random weights, Wiener": fit(field, seed, "random"),
         "random weights, smoothing (no training)": untrained,
     }
-    return {name: field.rmse(pipe.predict(field.test)) for name, pipe in pipes.items()}
+    # Without a prior, a row that lost every sum is NaN; the last estimate stands then.
+    return {
+        name: field.rmse(pipe.predict(field.test, as_frame=True).ffill())
+        for name, pipe in pipes.items()
+    }
 
 
 def with_bursts(readings: pd.DataFrame, rng: np.random.RandomState) -> pd.DataFrame:

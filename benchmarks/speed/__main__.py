@@ -6,7 +6,7 @@ import os
 from threadpoolctl import threadpool_limits
 
 from benchmarks._tables import print_table
-from benchmarks.speed import gaps, scale, solvers
+from benchmarks.speed import gaps, kalman, learning, placement, scale, solvers, startup
 from benchmarks.speed.harness import Settings
 
 CASES = {
@@ -23,6 +23,15 @@ CASES = {
         scale.basis,
         scale.routes,
         gaps.stand_ins,
+        learning.learning,
+        learning.learning_gaps,
+        learning.learning_dask,
+        learning.learning_wide,
+        placement.sites,
+        kalman.kalman,
+        kalman.kalman_wide,
+        kalman.kalman_stream,
+        startup.first_run,
     )
 }
 

@@ -195,3 +195,9 @@ def _disorder(times: Times, row: int) -> str:
         f"{fault}. Times must be increasing. {fix}. If the index is not time, drop it "
         "with reset_index(drop=True)."
     )
+
+
+def due_slots(gaps: Array, period: int, start: int = 0) -> Array:
+    """Return each row's slot, if the first has `start` and each step moves one on."""
+    steps = np.cumsum(gaps % period)
+    return (steps - steps[:1] + start % period) % period

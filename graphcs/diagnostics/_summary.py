@@ -122,7 +122,9 @@ def _traffic(operator: SensingOperator, sink: Any) -> dict[str, Any]:
         (False, True): "Aggregation does not pay in total traffic",
         (False, False): "Aggregation does not pay",
     }[lowers]
-    sums, readings, ours, theirs = (f"{round(v, 1):,}" for v in (*totals, *peaks))
+    sums, readings, ours, theirs = (
+        f"{v:,.1f}".removesuffix(".0") for v in (*totals, *peaks)
+    )
     verdict = (
         f"{judgment}: the sums take {sums} transmissions to reach node {sink!r}, and "
         f"sending everything takes {readings}. The busiest node sends {ours}, against "

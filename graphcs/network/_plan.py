@@ -16,6 +16,7 @@ from graphcs.network._routes import Routes, given_routes
 from graphcs.network._simulation import simulate
 from graphcs.network._trees import Messages, aggregators
 from graphcs.sensing import Measurements, SensingOperator
+from graphcs.sensing._operator import slots_due
 
 _KINDS = ("reading", "sum", "source", "measurement")
 
@@ -194,12 +195,9 @@ class RoutePlan:
             What reaches the base station. If no node has failed, that equals the
             sampler's ``transform(X)``.
         """
-        operator, period = self.operator, len(self._routes.turns)
-        owner = "RoutePlan.simulate"
-        values, _, index = read_rows(
-            X, operator.shape[1], owner, labels=operator.labels
-        )
-        due = (start + np.arange(values.shape[0])) % period
+        operator, owner = self.operator, "RoutePlan.simulate"
+        table = read_rows(X, operator.shape[1], owner, labels=operator.labels)
+        (values, _, index), due = table, slots_due(operator, table, start)
         sums, count = simulate(self._routes, dense(values).astype(float), due)
         Y = Measurements(sums.astype(values.dtype), operator, index)
         return (Y, mean_count(count, len(Y))) if return_count else Y

@@ -14,18 +14,15 @@ from graphcs._input.tables import Table
 from graphcs._input.times import Clock, read_times
 from graphcs._runtime.aliases import Array, Labels, MatrixLike
 from graphcs.sampling._base import BaseSampler, pose
-from graphcs.sampling._design.turns import due_slots
 from graphcs.sampling._measuring import Measuring
 from graphcs.sampling._missing import measure
 from graphcs.sampling._problem import Problem
 from graphcs.sampling._slots import build_slots
-from graphcs.sensing._operator import SensingOperator, replace
+from graphcs.sensing._operator import SensingOperator, replace, slots_due
 
 
 class _InTurns(Measuring):
     """Holds `transform` where scikit-learn does not wrap it, as `Measuring` does."""
-
-    _clock: Clock
 
     def transform(self, X: MatrixLike, start: int = 0) -> Any:
         """Compute the sums that are due at each instant.
@@ -60,9 +57,7 @@ class _InTurns(Measuring):
         return dask.array.where(due, Y, Y.dtype.type(np.nan))
 
     def _measure_due(self, signals: Table, start: int) -> Array:
-        slots: Any = self.operator_.slots
-        gaps = self._clock.gaps(read_times(signals.index), signals.values.shape[0])
-        due = due_slots(gaps, int(slots.max()) + 1, start)
+        due = slots_due(self.operator_, signals, start)
         return measure(self.operator_, signals.values, due)
 
 
@@ -131,10 +126,10 @@ class ScheduledSampler(_InTurns, BaseSampler):
 
     def _build_operator(self, problem: Problem) -> SensingOperator:
         times = read_times(problem.index)
-        self._clock = Clock.of(times)
+        clock = Clock.of(times)
         gaps = None
         if times is not None:
-            gaps = self._clock.gaps(times, len(times.values))
+            gaps = clock.gaps(times, len(times.values))
         slots = build_slots(clone(self.sampler), problem, int(self.period), gaps)
         nodes: list[Any] = [slot.nodes for slot in slots]
         hops: list[Any] = [slot.n_hops for slot in slots]
@@ -142,6 +137,7 @@ class ScheduledSampler(_InTurns, BaseSampler):
         return replace(
             slots[0],
             matrix=matrix,
+            clock=clock,
             nodes=None if nodes[0] is None else np.concatenate(nodes),
             n_hops=None if None in hops else max(hops),
             slots=np.repeat(np.arange(len(slots)), [slot.shape[0] for slot in slots]),

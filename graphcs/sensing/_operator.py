@@ -11,7 +11,8 @@ from scipy import sparse
 
 from graphcs._input.labels import arrange, check_labels, find_labels, is_default
 from graphcs._input.params import is_integer
-from graphcs._input.tables import as_items, read_table
+from graphcs._input.tables import Table, as_items, read_table
+from graphcs._input.times import Clock, due_slots, read_times
 from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
 from graphcs._runtime.arrays import dense, freeze
 from graphcs._runtime.parallel import slices
@@ -237,6 +238,17 @@ def rows_by_slot(operator: SensingOperator) -> list[Array]:
     if slots is None:
         return [np.arange(operator.shape[0])]
     return [np.flatnonzero(slots == slot) for slot in range(slots.max() + 1)]
+
+
+def slots_due(operator: SensingOperator, signals: Table, start: int) -> Array:
+    """Give the slot of each signal. Turns go on through a gap in a time index."""
+    if not is_integer(start):
+        raise ValueError(f"start must be an integer, a slot; got {start!r}.")
+    count, slots = signals.values.shape[0], operator.slots
+    if slots is None:
+        return np.zeros(count, int)
+    gaps = (operator._parts.clock or Clock()).gaps(read_times(signals.index), count)
+    return due_slots(gaps, int(slots.max()) + 1, int(start))
 
 
 def split_by_slot(operator: SensingOperator) -> list[SensingOperator]:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from scipy import sparse
 
+from graphcs._input.times import Clock
 from graphcs._runtime.aliases import Array, Labels
 from graphcs.graph._graph import Graph
 from graphcs.sensing._overfit import Overfit
@@ -21,3 +22,4 @@ class Parts(NamedTuple):
     overfit: Overfit | None = None
     slots: Array | None = None
     stand_ins: StandIns | None = None
+    clock: Clock | None = None  # how long a slot lasts

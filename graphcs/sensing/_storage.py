@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from graphcs._input.coordinates import check_coordinates
+from graphcs._input.times import KINDS, Clock
 from graphcs._runtime.aliases import Array
 from graphcs.graph._graph import assemble, origin_of
 from graphcs.sensing._archive import pack_sparse, unpack_sparse
@@ -52,6 +53,8 @@ def pack(parts: Parts) -> tuple[dict[str, Any], dict[str, Any]]:
     if graph is not None:
         arrays |= pack_sparse("graph", graph.adjacency)
         arrays |= {"coordinates": graph.coordinates, "origin": origin_of(graph)}
+    if parts.clock is not None:
+        header |= {"time_kind": parts.clock.kind, "time_step": parts.clock.step}
     if (rules := parts.stand_ins) is not None:
         header["stand_in_n_used"] = rules.n_used
         arrays |= {f"stand_in_{name}": part for name, part in rules.arrays.items()}
@@ -85,6 +88,10 @@ def unpack(
     parts: dict[str, Any] = {}
     if header["overfit"] is not None:
         parts["overfit"] = Overfit(arrays["checksums"], float(header["overfit"]))
+    if "time_kind" in header:
+        parts["clock"] = clock = Clock(header["time_kind"], float(header["time_step"]))
+        if clock.kind not in KINDS or not clock.step > 0:
+            raise ValueError("the time of a slot is not valid")
     if "stand_in_n_used" in header:
         rules: Any = {name: arrays.get(f"stand_in_{name}") for name in StandIns._fields}
         rules["n_used"] = header["stand_in_n_used"]

@@ -6,7 +6,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse import csgraph
 from sklearn.metrics.pairwise import haversine_distances
 
-from graphcs import Graph, RandomizedLocalAggregationSampler, SensingOperator
+from graphcs import (
+    Graph,
+    RandomizedLocalAggregationSampler,
+    ScheduledSampler,
+    SensingOperator,
+)
 from graphcs.network import plan_collection, plan_routes
 from graphcs.sensing._operator import replace
 from tests.helpers import KINDS, random_adjacency
@@ -199,3 +204,16 @@ def test_a_sink_may_be_the_end():
     plan = plan_collection(nx.path_graph(3), 0)
     assert plan.energy([[0], [1], [3]]) == (6, 0, 6)
     assert plan.energy([[0], [1], [3]], [-2]).uplink == 3 * 4
+
+
+def test_a_saved_schedule_keeps_its_turns_through_missing_times(graph, X, tmp_path):
+    times = pd.date_range("2025-01-01", periods=len(X), freq="10min")
+    frame = pd.DataFrame(X, times)
+    sampler = ScheduledSampler(RandomizedLocalAggregationSampler(graph, 8), 3).fit(
+        frame
+    )
+    sampler.operator_.save(tmp_path / "operator.npz")
+    plan = plan_routes(SensingOperator.load(tmp_path / "operator.npz"))
+    Y = plan.simulate(frame.iloc[[0, 2, 7]])
+    assert (~np.isnan(Y)).argmax(axis=1).tolist() == [0, 16, 8]
+    assert_allclose(Y, sampler.transform(frame.iloc[[0, 2, 7]]))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from graphcs._input.times import due_slots
 from graphcs._prior.dynamics.history import History, Trial, is_worthwhile
 from graphcs._prior.dynamics.model import Dynamics, Smoothing
 from graphcs._runtime.aliases import Array
@@ -36,12 +37,6 @@ def _trial(history: History, slots: Slots, noise: float) -> Trial:
         return Y
 
     return Trial(matrix, noise, len(slots), received)
-
-
-def due_slots(gaps: Array, period: int, start: int = 0) -> Array:
-    """Return each row's slot, if the first has `start` and each step moves one on."""
-    steps = np.cumsum(gaps % period)
-    return (steps - steps[:1] + start % period) % period
 
 
 def learn_slots(

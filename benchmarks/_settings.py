@@ -4,11 +4,11 @@ import functools
 import warnings
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from graphcs import Graph
 from graphcs._runtime.optional import quiet_pygsp
 from graphcs.datasets import load_minnesota
+from graphcs.exceptions import RecoveryWarning
 
 minnesota = functools.cache(load_minnesota)
 
@@ -32,7 +32,7 @@ def recover(
     """
     Y = sampler.transform(X + noise)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.simplefilter("ignore", RecoveryWarning)
         return recovery.fit(Y).predict(Y)
 
 

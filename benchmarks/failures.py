@@ -73,6 +73,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--tiny", action="store_true", help="only check that it runs")
     options = parser.parse_args()
+    warnings.filterwarnings("ignore", ".*repeated eigenvalue")  # of the grid
     counts: dict[tuple[str, str], Counter] = defaultdict(Counter)
     for sampler, X, Y in problems(
         options.seed, 1 if options.tiny else 20, options.tiny

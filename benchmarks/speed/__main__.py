@@ -6,7 +6,16 @@ import os
 from threadpoolctl import threadpool_limits
 
 from benchmarks._tables import print_table
-from benchmarks.speed import gaps, kalman, learning, placement, scale, solvers, startup
+from benchmarks.speed import (
+    bases,
+    gaps,
+    kalman,
+    learning,
+    placement,
+    scale,
+    solvers,
+    startup,
+)
 from benchmarks.speed.harness import Settings
 
 CASES = {
@@ -21,6 +30,7 @@ CASES = {
         scale.transform,
         scale.smooth,
         scale.basis,
+        bases.hard_bases,
         scale.routes,
         gaps.stand_ins,
         learning.learning,

@@ -1,12 +1,13 @@
 """Every kind of file is written whole or not at all, and refused if it is not whole."""
 
+import copy
 import json
 import os
 
 import numpy as np
 import pytest
 
-from graphcs import SensingOperator, WienerRecovery, load_recovery
+from graphcs import KalmanRecovery, SensingOperator, WienerRecovery, load_recovery
 from tests.helpers import answers, geometric_graph, pipeline, smooth_signals
 
 GRAPH = geometric_graph(6)
@@ -21,14 +22,21 @@ def recovery():
     return pipeline(GRAPH, 3, WienerRecovery()).fit(X, X)[-1], load_recovery
 
 
+def stream():
+    fitted = pipeline(GRAPH, 3, KalmanRecovery()).fit(X, X)[-1]
+    return fitted.stream(), fitted.stream
+
+
 def content(loaded):
     """Return what a user would get from it."""
+    if hasattr(loaded, "update"):
+        return np.array(copy.deepcopy(loaded).update(np.full(3, np.nan))).tolist()
     if isinstance(loaded, SensingOperator):
         return loaded
     return answers(loaded, np.ones((1, 3))).tolist()
 
 
-@pytest.fixture(scope="module", params=[operator, recovery])
+@pytest.fixture(scope="module", params=[operator, recovery, stream])
 def kind(request):
     """An object that can be saved, and the function that loads it."""
     return request.param()

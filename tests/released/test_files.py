@@ -1,0 +1,36 @@
+"""Receivers and streams that a release saved give the answers that they gave then."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from graphcs import load_recovery
+from tests.helpers import RECOVERIES, answers
+from tests.released.record import DATA
+
+FOLDER = DATA / "recovery_format1"
+
+
+def recorded(name):
+    with np.load(FOLDER / "answers.npz") as record:
+        return record[f"{name}.Y"], record[f"{name}.answers"]
+
+
+@pytest.mark.filterwarnings("ignore::graphcs.exceptions.RecoveryWarning")
+@pytest.mark.parametrize("kind", RECOVERIES)
+def test_recovery_format_1_decodes_as_it_did(kind):
+    receiver = load_recovery(FOLDER / f"{kind.__name__}.npz")
+    Y, expected = recorded(kind.__name__)
+    assert type(receiver) is kind
+    assert receiver.operator_.labels == tuple("abcdefgh")
+    assert_allclose(answers(receiver, Y), expected, 1e-5)
+
+
+def test_stream_format_1_goes_on_where_it_stopped():
+    receiver = load_recovery(FOLDER / "KalmanRecovery.npz")
+    stream = receiver.stream(resume=DATA / "stream_format1.npz")
+    Y, expected = recorded("KalmanRecovery")
+    with pytest.raises(ValueError, match="late or repeated"):
+        stream.update(Y[5], "2025-01-03 02:50")
+    found = [stream.update(y) for y in Y[6:]]
+    assert_allclose(np.swapaxes(found, 0, 1), expected[:, 6:], 1e-6)

@@ -127,9 +127,8 @@ class KalmanRecovery(BaseRecovery):
             if (overfit := overfit_of(operator)) is not None:
                 inflation = overfit.inflation(training.few_rows())
                 bars = [b._replace(factors=inflation * b.factors) for b in bars]
-            kalman = Filter(
-                history.whole.model(smoothing), matrix, noise, period, faults
-            )
+            dynamics = history.whole.model(smoothing).triangular()
+            kalman = Filter(dynamics, matrix, noise, period, faults)
             self._set_receiver(Receiver(kalman, clock, bars, limit))
             advance(1)
 

@@ -17,8 +17,7 @@ from graphcs import (
     ScheduledSampler,
     WienerRecovery,
 )
-from graphcs._prior.dynamics import model
-from graphcs._prior.dynamics.filtering import Filter
+from graphcs._prior.dynamics import filtering, model
 from graphcs.exceptions import DataWarning
 from graphcs.metrics import rmse
 from graphcs.recovery.solvers import _kalman
@@ -60,8 +59,12 @@ def test_agrees_with_statsmodels(network, recovery, lost, rng, monkeypatch):
         assert_allclose(ours.variance, np.einsum("ij,jkt,ik->ti", L, P, L), atol=1e-6)
 
 
-@pytest.mark.parametrize("rank", [0, 3])
-def test_a_static_part_noise_and_gaps_agree_with_dense_conditioning(rank, rng):
+@pytest.mark.parametrize("triangular", [False, True])
+@pytest.mark.parametrize("rank", [0, 3, 6])
+def test_a_static_part_noise_and_gaps_agree_with_dense_conditioning(
+    rank, triangular, rng, monkeypatch
+):
+    monkeypatch.setattr(filtering, "_BLOCK", 1)  # several blocks
     dynamics, gaps, n = random_dynamics(6, rank, rng), np.array([1, 1, 3, 1, 7, 1]), 6
     mean, L, A, rest = dynamics[:4]
     Phi, times = rng.standard_normal((2, n)), np.cumsum(gaps)
@@ -80,7 +83,8 @@ def test_a_static_part_noise_and_gaps_agree_with_dense_conditioning(rank, rng):
         np.block([[between(s, t) for t in times] for s in times]),
         np.kron(np.eye(6), Phi),
     )
-    kalman = Filter(dynamics, sparse.csr_array(Phi), 0.3)
+    dynamics = dynamics.triangular() if triangular else dynamics
+    kalman = filtering.Filter(dynamics, sparse.csr_array(Phi), 0.3)
     for smooth in (False, True):
         X, variance, _ = _kalman.run_record(kalman, Y, gaps, smooth, True)
         for row in range(6):

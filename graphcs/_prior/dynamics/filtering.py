@@ -1,5 +1,6 @@
 """The Kalman filter, with the gains of recurring arrivals computed once."""
 
+import itertools
 import math
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
@@ -19,6 +20,8 @@ _MEMORY = 2**23
 _FAR = 10
 # After this many impossible rows in a run, the world has changed.
 _PATIENCE = 3
+# Products of smaller blocks than this run well below full speed.
+_BLOCK = 48
 
 
 class Memo:
@@ -136,6 +139,7 @@ class Filter:
         self._prior_variance = dynamics.variance()
         self._spread = np.sqrt(self._prior_variance + 1e-300)
         self._identity = np.eye(dynamics.rank)
+        self._cuts = _cuts(dynamics.transition)
 
     def memo(self) -> Memo:
         """Return an empty store of gains."""
@@ -162,10 +166,7 @@ class Filter:
     def _follow(self, last: Gain, gap: int, arrived: Array, memo: Memo) -> Gain:
         pattern = arrived.tobytes()
         if (gain := memo.get((last, gap, pattern))) is None:
-            A = self.transition(gap, memo)
-            known = A @ last.known @ A.T
-            known += known.T
-            known /= 2
+            known = _carry(self.transition(gap, memo), last.known, self._cuts)
             P = self._identity - known
             gain = memo.like(pattern, P, lambda: self._update(known, P, arrived))
             memo.put((last, gap, pattern), gain)
@@ -267,6 +268,28 @@ class Filter:
     def floored(self, variance: Array) -> Array:
         """Lift variances that are mere rounding error."""
         return np.maximum(variance, 1e-12 * self._prior_variance)
+
+
+def _cuts(A: Array) -> list[int]:
+    """Return the bounds of diagonal blocks under which A, and so its powers, are 0."""
+    cuts = [0]
+    for cut in range(_BLOCK, len(A) - _BLOCK + 1):
+        if cut - cuts[-1] >= _BLOCK and not A[cut:, :cut].any():
+            cuts.append(cut)
+    return [*cuts, len(A)]
+
+
+def _carry(A: Array, known: Array, cuts: list[int]) -> Array:
+    """Return ``A @ known @ A.T``, exactly symmetric, without multiplying A's zeros."""
+    result = np.empty_like(known)
+    for start, stop in itertools.pairwise(cuts):
+        rest, block = slice(start, None), slice(start, stop)
+        column = A[rest, rest] @ (known[rest, rest] @ A[block, rest].T)
+        square = column[: stop - start]
+        square += square.T
+        square /= 2
+        result[rest, block], result[block, rest] = column, column.T
+    return result
 
 
 def _whitener(gram: Array, noise: Array) -> Array:

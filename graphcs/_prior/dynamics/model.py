@@ -40,6 +40,16 @@ class Dynamics(NamedTuple):
         """Return the same covariance at each instant, with none between instants."""
         return self._replace(transition=np.zeros_like(self.transition))
 
+    def triangular(self) -> "Dynamics":
+        """Return the same model, with the state turned so that A is in Schur form.
+
+        The zeros under its diagonal spare the filter two fifths of its work.
+        """
+        if not self.rank:
+            return self
+        A, turn = linalg.schur(self.transition)
+        return self._replace(loading=self.loading @ turn, transition=A.copy(order="C"))
+
     def variance(self) -> Array:
         """Return each node's variance when nothing is known."""
         return np.einsum("ij,ij->i", self.loading, self.loading) + self.rest.diagonal()

@@ -14,7 +14,7 @@ from graphcs._runtime.parallel import Advance, slices
 from graphcs.recovery.solvers._kalman_bars import Bars, Evidence, calibrate
 
 # The most numbers that the gains and outputs of one block hold.
-_BUFFER = 2**24
+_BUFFER = 2**22
 # No row is impossible unless it is this many times as surprising as the last.
 _LEAST_LIMIT = 400
 

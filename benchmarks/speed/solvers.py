@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import spams
 import spgl1
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, parallel_config
 from scipy import sparse
 from sklearn.linear_model import orthogonal_mp
 
@@ -91,8 +91,9 @@ def basis_pursuit(settings: Settings) -> list[dict[str, Any]]:
 
     def with_spgl1() -> np.ndarray:
         Psi, _ = task.dictionary(unit=False)
-        pool = Parallel(settings.threads)
-        solutions = pool(delayed(spgl1.spg_bp)(Psi, y) for y in task.Y)
+        # Else workers inherit OMP_NUM_THREADS, and their threads fight for the cores.
+        with parallel_config("loky", n_jobs=settings.threads, inner_max_num_threads=1):
+            solutions = Parallel()(delayed(spgl1.spg_bp)(Psi, y) for y in task.Y)
         return np.array([solution[0] for solution in solutions]) @ task.U.T
 
     contenders = {

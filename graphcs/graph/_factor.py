@@ -56,8 +56,9 @@ def is_narrow(matrix: sparse.csr_array) -> bool:
 
 
 def _pattern(matrix: sparse.csr_array) -> sparse.csr_array:
-    parts = np.ones(matrix.nnz), matrix.indices.copy(), matrix.indptr.copy()
-    return sparse.csr_array(parts, matrix.shape)
+    index = np.int32 if matrix.nnz < 2**31 else np.int64  # for SciPy 1.13's dijkstra
+    where = matrix.indices.astype(index), matrix.indptr.astype(index)
+    return sparse.csr_array((np.ones(matrix.nnz), *where), matrix.shape)
 
 
 def _width(matrix: sparse.csr_array) -> int:

@@ -129,7 +129,7 @@ class Prior(NamedTuple):
 
     def _parts(self, shrinkage: float) -> tuple[Terms, Array]:
         terms = [(w * np.sqrt(1 - shrinkage), R) for w, R in self.sample]
-        terms = terms * (shrinkage < 1)
+        terms = terms if shrinkage < 1 else []
         if shrinkage > 0:
             terms.append((np.sqrt(shrinkage), self.stationary.factor.T))
         return terms, (1 - shrinkage) * self.white + shrinkage * self.stationary.white

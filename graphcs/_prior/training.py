@@ -30,6 +30,10 @@ _FEW_MODES = 128
 _FILL_SHRINKAGE = 0.3
 _FILL_SHRINKAGES = (0.03, 0.15, 0.4, 0.8)
 _FILL_RANK = 96
+# Its stationary part weighs at least this many signals, against those that hold both
+# of two nodes. With few of those, the sweeps learn chance correlations, and validation
+# on the filled signals confirms them.
+_IMAGINED_SIGNALS = 10
 # Above this share of gaps, what filling leaves out is put back into the covariance.
 _MANY_GAPS = 0.1
 
@@ -114,11 +118,13 @@ class Learner:
         for sweep in range(min(6, 1 + int(share / _MANY_GAPS))):
             runs, fillers, draws = Runs(moments, modes), [], []
             if sweep == 1:
-                shrinkage = self._fill_shrinkage(runs)
+                pairs = len(sample) * (1 - share) ** 2
+                least = _IMAGINED_SIGNALS / (_IMAGINED_SIGNALS + pairs)
+                shrinkage = max(self._fill_shrinkage(runs), least)
             moments = runs.moments
             for k, rows in enumerate(self._sampled):
                 prior, part = runs.prior(without=k), sample[rows]
-                filler = Filler.of(prior.mean, prior.blend(shrinkage, _FILL_RANK))
+                filler = _filler(prior, shrinkage)
                 del prior
                 expected, surprise = filler.expect(part, np.random.default_rng(k))
                 moments[k] = Moments.of(with_gaps_set(part, expected))
@@ -137,7 +143,7 @@ class Learner:
             part = part[:: 1 + len(part) // 64]
             fewer = np.where(rng.random(part.shape) < 0.2, np.nan, part)
             for i, shrinkage in enumerate(_FILL_SHRINKAGES):
-                filler = Filler.of(prior.mean, prior.blend(shrinkage, _FILL_RANK))
+                filler = _filler(prior, shrinkage)
                 losses[i] += np.nansum((filler.fill(fewer) - part) ** 2)
         return _FILL_SHRINKAGES[losses.argmin()]
 
@@ -256,6 +262,18 @@ class Learner:
                 inside = (span.start <= rows) & (rows < span.stop)
                 signals[inside] = filler.fill(signals[inside])
         return self._extend(signals), self._extend.place(known, False)
+
+
+def _filler(prior: Prior, shrinkage: float) -> Filler:
+    """Return what fills gaps, with no node's variance above that of its signals.
+
+    The stationary part overstates some nodes, and each sweep would compound that.
+    """
+    factor, white = covariance = prior.blend(shrinkage, _FILL_RANK)
+    own = prior.variances(0)
+    ratio = np.where(own > 0, np.minimum(1, own / covariance.diagonal()), 1)
+    capped = Covariance(factor * np.sqrt(ratio)[:, None], white * ratio)
+    return Filler.of(prior.mean, capped)
 
 
 def _widened(moments: Moments, sample: Array, surprise: Array) -> Moments:

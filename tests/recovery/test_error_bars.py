@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import pdist, squareform
 from sklearn.pipeline import make_pipeline
 
 from graphcs import (
     Graph,
     LearnedLocalAggregationSampler,
     RandomizedLocalAggregationSampler,
+    UniformSampler,
     WienerRecovery,
 )
 from graphcs.exceptions import DataWarning
@@ -48,6 +50,22 @@ def test_training_with_most_readings_missing(graph, kind, share, rng):
     pipe = fit(graph, thinned(train, share, rng), kind)
     assert inside(pipe, test).mean() >= 0.85
     assert 0.85 <= inside(pipe, test, thinned(test, share, rng)).mean() <= 0.97
+
+
+@pytest.mark.parametrize(("count", "share"), [(150, 0.5), (150, 0.7), (100, 0.85)])
+def test_few_signals_hold_any_pair_of_nodes(count, share, rng):
+    covered, errors = [], []
+    for _ in range(5):
+        distance = squareform(pdist(rng.uniform(size=(60, 2))))
+        covariance = np.exp(-((distance / 0.3) ** 2)) + 1e-3 * np.eye(60)
+        X = rng.standard_normal((count + 300, 60)) @ np.linalg.cholesky(covariance).T
+        train, test = thinned(X[:count], share, rng), X[count:]
+        sampler = UniformSampler(distance < 0.25, 20, random_state=0)
+        pipe = make_pipeline(sampler, WienerRecovery()).fit(train, train)
+        covered.append(np.delete(inside(pipe, test), sampler.sampling_nodes_, 1).mean())
+        errors.append(np.std(pipe.predict(test) - test) / np.std(test))
+    assert 0.85 <= np.mean(covered) <= 0.96
+    assert max(errors) < 1  # better than the mean alone
 
 
 @both_weights

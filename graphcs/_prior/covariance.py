@@ -49,6 +49,10 @@ class Seen(NamedTuple):
         """Return ``weights @ ΦC``."""
         return (weights @ self.loading) @ self.factor.T + weights @ self.spread
 
+    def at(self, nodes: slice) -> "Seen":
+        """Return the same, to `expand` at some of the nodes only."""
+        return self._replace(factor=self.factor[nodes], spread=self.spread[:, nodes])
+
     def with_mean(self) -> Array:
         """Return each measurement's covariance with the mean of all nodes."""
         return self.loading @ self.factor.mean(axis=0) + self.spread.mean(axis=1)

@@ -19,6 +19,8 @@ from graphcs.exceptions import DataWarning
 _SHRINKAGES = (0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1.0)
 # A choice that rests on this many held-out readings needs no further fold.
 _ENOUGH_READINGS = 500_000
+# Shrinkages are compared at no more than this many nodes, evenly spread.
+_ENOUGH_NODES = 10_000
 
 
 def check_shrinkage(shrinkage: Any) -> float | None:
@@ -158,13 +160,16 @@ def turns(channel: Channel, slots: Array | None) -> Iterator[Channel]:
 
 def _losses(trial: Trial, sample: Seen, smooth: Seen, noise: float) -> Iterator[float]:
     """Yield the squared error at real readings for each shrinkage."""
+    some = slice(None, None, -(-len(sample.factor) // _ENOUGH_NODES))
+    sample, smooth = sample.at(some), smooth.at(some)
+    deviations, known = trial.deviations[:, some], trial.known[:, some]
     for share in _SHRINKAGES:
         root = cholesky((1 - share) * sample.gram + share * smooth.gram, noise)
         weights = weigh(root, trial.measured)
         errors = sample.expand((1 - share) * weights)
         errors += smooth.expand(share * weights)
-        errors -= trial.deviations
-        errors *= trial.known
+        errors -= deviations
+        errors *= known
         yield float(np.vdot(errors, errors))
 
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from graphcs._prior import moments, survey
+from graphcs._prior import moments, survey, validation
 from graphcs._prior.covariance import Covariance
 from graphcs._prior.gaps import Filler
 from graphcs._prior.stuck import find_stuck
@@ -34,6 +34,20 @@ def test_every_prior_has_numpys_moments(graph, offset):
         rest = np.delete(X, held, axis=0)
         assert_allclose(prior.mean, rest.mean(axis=0))
         assert_allclose(full(prior.blend(0)), np.cov(rest.T), atol=1e-6)
+
+
+@pytest.mark.parametrize("step", [1, 3])
+def test_the_shrinkage_has_the_least_held_out_error(graph, step, monkeypatch, rng):
+    monkeypatch.setattr(validation, "_ENOUGH_NODES", 60 // step)
+    X, matrix = smooth_signals(graph, 40), rng.standard_normal((15, 60))
+    training, losses = TrainingSet(X, graph), dict.fromkeys(validation._SHRINKAGES, 0)
+    for held, prior in training.folds():
+        for shrinkage in losses:
+            cross, truth = matrix @ full(prior.blend(shrinkage)), X[held] - prior.mean
+            errors = truth @ matrix.T @ np.linalg.solve(cross @ matrix.T, cross) - truth
+            losses[shrinkage] += np.sum(errors[:, ::step] ** 2)
+    best = training.best_shrinkage(sparse.csr_array(matrix), 0.0)
+    assert best == min(losses, key=losses.get)
 
 
 def test_a_folds_prior_knows_nothing_of_its_run(graph):

@@ -19,3 +19,13 @@ def freeze(array: Any) -> Any:
 def dense(matrix: MatrixLike) -> Array:
     """Return `matrix` as a plain dense array."""
     return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
+
+
+def with_values(matrix: sparse.csr_array, values: Array) -> sparse.csr_array:
+    """Put `values` at the entries of `matrix`, with a copy of its indices.
+
+    Those are 32-bit where that is enough, as SciPy 1.13's shortest paths require.
+    """
+    index = np.int32 if matrix.nnz < 2**31 else np.int64
+    where = matrix.indices.astype(index), matrix.indptr.astype(index)
+    return sparse.csr_array((values, *where), shape=matrix.shape)

@@ -15,6 +15,7 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
 from graphcs._runtime.aliases import Array
+from graphcs._runtime.arrays import with_values
 from graphcs.graph._ordering import minimum_degree
 
 Solver = Callable[[Array], Array]
@@ -56,9 +57,7 @@ def is_narrow(matrix: sparse.csr_array) -> bool:
 
 
 def _pattern(matrix: sparse.csr_array) -> sparse.csr_array:
-    index = np.int32 if matrix.nnz < 2**31 else np.int64  # for SciPy 1.13's dijkstra
-    where = matrix.indices.astype(index), matrix.indptr.astype(index)
-    return sparse.csr_array((np.ones(matrix.nnz), *where), matrix.shape)
+    return with_values(matrix, np.ones(matrix.nnz))
 
 
 def _width(matrix: sparse.csr_array) -> int:

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from graphcs._input.labels import name_nodes
 from graphcs._runtime.aliases import Array, Labels
+from graphcs._runtime.arrays import with_values
 from graphcs._runtime.warn import warn
 from graphcs.exceptions import DataWarning
 
@@ -30,9 +31,7 @@ def canonical(matrix: Any, labels: Labels | None) -> sparse.csr_array:
     is_bool = matrix.dtype == bool
     matrix.data = weights.astype(np.float64)  # on our wrapper, not the user's matrix
     matrix = matrix.tocsr()
-    index = np.int32 if matrix.nnz < 2**31 else np.int64
-    parts = matrix.data, matrix.indices.astype(index), matrix.indptr.astype(index)
-    matrix = sparse.csr_array(parts, shape=matrix.shape)
+    matrix = with_values(matrix, matrix.data)
     matrix.sum_duplicates()
     if is_bool:
         np.minimum(matrix.data, 1, out=matrix.data)

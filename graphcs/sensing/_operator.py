@@ -14,7 +14,7 @@ from graphcs._input.params import is_integer
 from graphcs._input.tables import Table, as_items, read_table
 from graphcs._input.times import Clock, due_slots, read_times
 from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
-from graphcs._runtime.arrays import dense, freeze
+from graphcs._runtime.arrays import dense, freeze, with_values
 from graphcs._runtime.parallel import slices
 from graphcs.graph._graph import Graph, as_graph, digest_matrix, graph_digest, reordered
 from graphcs.sensing import _storage
@@ -335,9 +335,7 @@ def _check_matrix(matrix: MatrixLike, given: str = "a matrix") -> sparse.csr_arr
             "sampler, take its operator_; for a file, call SensingOperator.load."
         )
     matrix = sparse.csr_array(matrix)
-    index = np.int32 if matrix.nnz < 2**31 else np.int64
-    parts = matrix.indices.astype(index), matrix.indptr.astype(index)
-    matrix = sparse.csr_array((matrix.data.astype(float), *parts), shape=matrix.shape)
+    matrix = with_values(matrix, matrix.data.astype(float))
     if not np.isfinite(matrix.data).all():
         raise ValueError("The operator contains NaN or infinity. Pass finite weights.")
     matrix.sum_duplicates()

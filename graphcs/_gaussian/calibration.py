@@ -26,6 +26,11 @@ _TIMES_GREATEST = 8
 _TIMES_EXTREME = 7
 
 
+def student_factor(length: Array, count: Any, freedom: float = _FREEDOM) -> Array:
+    """Return (ν + d²) / (ν + m), by which a Student-t posterior scales a variance."""
+    return (freedom + length) / (freedom + count)
+
+
 class Innovation(NamedTuple):
     """How far each row's measurements are from what a Gaussian model expects."""
 
@@ -80,7 +85,7 @@ class Calibration(NamedTuple):
         if level is not None:
             gain = np.interp(level, self.levels, self.gains)
             length = length + (level - np.clip(level, *self.levels[[0, -1]])) ** 2
-        return gain * (self.freedom + length / self.typical) / (self.freedom + count)
+        return gain * student_factor(length / self.typical, count, self.freedom)
 
     def outliers(self, innovation: Innovation) -> Array:
         """Mark the rows that are far beyond any storm seen in training."""

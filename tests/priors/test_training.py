@@ -105,6 +105,17 @@ def test_draws_for_gaps_have_the_conditional_covariance(rng):
     )
 
 
+def test_a_rows_scale_is_the_student_factor_of_its_real_readings(rng):
+    covariance = Covariance(rng.normal(size=(9, 3)), np.full(9, 0.5))
+    C = full(covariance) + 1e-3 * np.diag(covariance.diagonal())
+    gaps, imputer = rng.uniform(size=(20, 9)) < 0.4, Imputer.of(np.ones(9), covariance)
+    X = np.where(gaps, np.nan, rng.normal(0, 3, gaps.shape))
+    scales = imputer.row_scales(imputer.fill(X), gaps)
+    for x, has, scale in zip(X - 1, ~gaps, scales, strict=True):
+        length = x[has] @ np.linalg.solve(C[has][:, has], x[has])
+        assert scale**2 == pytest.approx((2 + length) / (2 + has.sum()))
+
+
 @pytest.mark.parametrize("dense_up_to", [0, 10**6])
 def test_the_weights_follow_the_gradient_of_the_wiener_error(
     rng, dense_up_to, monkeypatch

@@ -98,8 +98,8 @@ class EmpiricalModel(SignalModel):
         """
         part = self.training.sample[self.training.parts[k]]
         if self.training.has_gaps:
-            part, (_, expected, residual) = part.copy(), self._learned[1][k]
-            part[np.isnan(part)] = expected + residual
+            part = part.copy()
+            part[np.isnan(part)] = self._learned[1][k].draws
         return part
 
     def _few_signals(self) -> Array:
@@ -132,7 +132,7 @@ def _learn(training: TrainingSet) -> Learned:
     elif not training.is_whole:
         summarize = partial(_summarize, training.usable, training.spans, imputations)
         moments = list(reduce_rows(summarize, _merge, training.signals).values())
-        for k, (*_, residual) in enumerate(imputations):
+        for k, (_, residual, _) in enumerate(imputations):
             moments[k] = widened(moments[k], np.isnan(sample), parts[k], residual)
     elif not training.has_gaps:
         moments = [Moments.of(sample[part]) for part in parts]

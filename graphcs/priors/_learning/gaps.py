@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from graphcs._gaussian.calibration import student_factor
 from graphcs._gaussian.covariance import Covariance
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.parallel import slices
@@ -47,6 +48,15 @@ class Imputer(NamedTuple):
         scores = normal((len(gaps), self.factor.shape[1])) @ self.factor.T
         scores += normal(gaps.shape)
         return ((scores - self._expect(scores, gaps)) * self.unit)[gaps]
+
+    def row_scales(self, filled: Array, gaps: Array) -> Array:
+        """Return how wild each row is, by the Student-t factor of its real readings.
+
+        Expected values add nothing to a row's d², so it is that of the filled row.
+        """
+        scores = (filled - self.mean) / self.unit
+        length = (scores**2).sum(axis=1) - ((scores @ self.half) ** 2).sum(axis=1)
+        return np.sqrt(student_factor(np.maximum(length, 0), (~gaps).sum(axis=1)))
 
     def _expect(self, scores: Array, gaps: Array) -> Array:
         """Solve (I − AAᵀ) x = AHᵀ scores in each row, where A is H at its gaps."""

@@ -8,8 +8,6 @@ from scipy.special import ndtri
 
 from graphcs._gaussian.covariance import weigh
 from graphcs._runtime.aliases import Array
-from graphcs._runtime.warn import warn
-from graphcs.exceptions import DataWarning
 
 # Error bars are scaled so that this share of held-out readings lies in its interval.
 _COVERAGE = 0.9
@@ -188,17 +186,3 @@ def unstack_calibrations(
     if list(map(np.shape, parts)) != shapes or not np.isfinite(np.c_[*parts]).all():
         raise ValueError("the error bars do not fit the operator")
     return [Calibration(*row) for row in zip(*parts, strict=True)]
-
-
-def warn_of_outliers(outliers: Array) -> None:
-    """Warn of the marked rows; the warning lists them all as its ``rows``."""
-    rows = np.flatnonzero(outliers)
-    if len(rows):
-        warn(
-            f"{len(rows)} of {len(outliers)} rows of measurements, first row "
-            f"{rows[0]}, are far beyond anything in the training signals, so their "
-            "estimates mean little. Look for a code such as -999 (use NaN), a faulty "
-            "sensor or other units. If the signals have changed, fit again.",
-            DataWarning,
-            rows=rows,
-        )

@@ -13,14 +13,9 @@ from scipy.linalg import lapack
 
 from graphcs._gaussian.calibration import Calibration, Innovation
 from graphcs._gaussian.memo import Memo
+from graphcs._gaussian.outliers import FAR, screen
 from graphcs._gaussian.state_space import Dynamics, carry, diagonal_blocks
 from graphcs._runtime.aliases import Array
-
-# A row is an outlier only if a sum is this many of its standard deviations from its
-# mean. A sudden small change is improbable too, but does no harm.
-_FAR = 5
-# A far value that is exactly one of these marks a missing reading, whatever its d².
-_CODES = (-99.0, -99.9, -999.0, -999.9, -9999.0, -32768.0, 999.0, 9999.0, 65535.0)
 
 
 @dataclass(eq=False, slots=True)
@@ -85,7 +80,7 @@ class Filter:
         self._static = dynamics.rest.project(matrix, sensor_variance)
         self._has_static = bool(self._static.gram.any())
         variance = (self._design**2).sum(axis=1) + self._static.gram.diagonal()
-        self._far = _FAR * np.sqrt(variance + noise**2)
+        self._std = np.sqrt(variance + noise**2)
         # The small lift lets sums repeat, or depend on each other.
         self._lifted = noise**2 + np.where(variance > 0, 1e-12 * variance, 1.0)
         self.prior_variance = dynamics.variance()
@@ -156,17 +151,14 @@ class Filter:
         gives its estimates.
         """
         deviations, steps, outliers = Y - self.expected, [], {}
-        came, far = ~np.isnan(deviations), np.abs(deviations) > self._far
-        is_far, is_code = far.any(axis=1), np.zeros(len(Y), bool)
-        if is_far.any():
-            is_code = (far & np.isin(Y, np.array(_CODES, Y.dtype))).any(axis=1)
+        came, (is_far, is_code) = ~np.isnan(Y), screen(Y, self.expected, self._std)
         for row, (y, gap) in enumerate(zip(deviations, gaps.tolist(), strict=True)):
             found = [self._step(last, gap, y, came[row], memo) for last in state]
             u, is_outlier = found[0].innovation, is_far[row]
             if is_outlier and len(state) == 1:
                 is_outlier = gate and gate.outliers(Innovation(u @ u, len(u)))
             elif len(state) > 1 and not len(u):  # judge a lost row by its forecast
-                is_outlier = (np.abs(self._design @ found[1].mean) > self._far).any()
+                is_outlier = (abs(self._design @ found[1].mean) > FAR * self._std).any()
             if is_code[row] or is_outlier:
                 outliers[row], nothing = found[-1], np.zeros_like(came[row])
                 lost = [self._step(last, gap, y, nothing, memo) for last in state]

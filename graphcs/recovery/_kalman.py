@@ -5,8 +5,8 @@ from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
-from graphcs._gaussian.calibration import warn_of_outliers
 from graphcs._gaussian.kalman import Filter
+from graphcs._gaussian.outliers import warn_of_outliers
 from graphcs._gaussian.smoother import run_record
 from graphcs._input.params import check_flag
 from graphcs._input.tables import Table

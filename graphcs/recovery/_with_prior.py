@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from graphcs._gaussian.calibration import warn_of_outliers
+from graphcs._gaussian.outliers import warn_of_outliers
 from graphcs._input.labels import find_labels
 from graphcs._input.nodes import Nodes
 from graphcs._input.params import check_amount, is_auto

@@ -104,6 +104,17 @@ def test_impossible_rows_are_named_and_storms_are_not(graph, kind):
     assert caught[0].message.rows.tolist() == [3, 11]
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_code_is_named_where_a_reading_of_its_size_is_not(graph, dtype, rng):
+    X = rng.normal(0, 100, (400, 60)).astype(dtype)
+    pipe = make_pipeline(UniformSampler(graph, 15, random_state=0), WienerRecovery())
+    rows, node = X[:3].copy(), pipe.fit(X)[0].sampling_nodes_[0]
+    rows[1:, node] = 998, 999
+    with pytest.warns(DataWarning, match="1 of 3 rows") as caught:
+        pipe.predict(rows)
+    assert caught[0].message.rows.tolist() == [2]
+
+
 def test_a_level_on_the_wrong_side_of_skewed_readings_is_impossible(graph, rng):
     X = (smooth_signals(graph, 400) + 20) * rng.lognormal(0, 1, (400, 1))
     with pytest.warns(DataWarning, match="far beyond"):

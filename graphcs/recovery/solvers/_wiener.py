@@ -12,6 +12,7 @@ from graphcs._gaussian.calibration import (
     unstack_calibrations,
 )
 from graphcs._gaussian.covariance import Covariance, cholesky, weigh
+from graphcs._gaussian.outliers import screen
 from graphcs._input.params import check_amount
 from graphcs._runtime.aliases import Array
 from graphcs.priors._learning.model import SignalModel
@@ -48,6 +49,7 @@ class WienerFilter:
         self._projection = covariance.project(operator.matrix, sensor_variance)
         self._with_mean = self._projection.with_mean()
         self._root = cholesky(self._projection.gram, noise)
+        self._std = np.sqrt(self._projection.gram.diagonal() + noise**2)
         slots = operator.slots
         slots = np.zeros(operator.shape[0], int) if slots is None else slots
         self._turns = slots == np.arange(slots.max() + 1)[:, None]
@@ -109,16 +111,14 @@ class WienerFilter:
         def solve(Y: Array, out: Array) -> int:
             weights = np.zeros((len(Y), len(kept)))
             innovation = Innovation(np.zeros(len(Y)), 0)
+            is_far, is_code = screen(Y, self._expected[kept], self._std[kept])
             if root is not None:
                 Y = Y - self._expected[kept]
                 weights[:, kept] = found = weigh(root, Y)
                 innovation = Innovation.of(Y, found, self._with_mean[kept], root)
             np.add(self._projection.expand(weights), self.mean, out=out[:, :n])
-            out[:, -1] = 0
-            if calibration and (odd := calibration.outliers(innovation)).any():
-                # A small change at a quiet node is improbable too, but does no harm.
-                reach = np.abs(out[odd, :n] - self.mean).max(axis=1)
-                out[odd, -1] = reach > 5 * np.sqrt(self.variance.mean())
+            is_improbable = calibration.outliers(innovation) if calibration else False
+            out[:, -1] = is_code | is_far & is_improbable
             if calibration and std is not None:
                 factor = np.sqrt(calibration.factor(innovation))
                 np.multiply(factor[:, None], std, out=out[:, n:-1])

@@ -1,5 +1,6 @@
 """Error bars that match held-out errors, and follow each row's own measurements."""
 
+from collections.abc import Callable
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
@@ -11,29 +12,38 @@ from graphcs._runtime.aliases import Array
 
 # Error bars are scaled so that this share of held-out readings lies in its interval.
 _COVERAGE = 0.9
-# The degrees of freedom ν: a row's own d² is weighed against this many typical sums.
-_FREEDOM = 2
-# Held-out rows are sorted by level into groups, which lowers the interval score by 5%.
-# Each group has a pseudo-count of usual rows, worth 3% on 20 signals.
+# A ν or a slope other than the first of its list must gain this much log likelihood,
+# with each row counted once. Otherwise 20 signals would choose by chance.
+_PRICE = 5
+_FREEDOMS = (2.0, 0.5, 10.0, 50.0, 250.0)
+_SLOPES = (0.0, 0.2, 0.4, 0.6, -0.2)
+# Held-out rows are sorted by level into groups, which lowers the interval score by 4%.
 _N_LEVELS = 10
+# Each group, and each node, has a pseudo-count of this many usual rows.
 _PSEUDO_ROWS = 20
-# A row is an outlier at this many times the typical d², and the greatest seen.
-_TIMES_TYPICAL = 100
-_TIMES_GREATEST = 8
-# Or at this many times the lowest or highest level seen.
+# A row fails the gate at this d² for each sum, if that is also so many times the
+# greatest seen. Without the second, showers of rain would fail it.
+_LEAST_LIMIT, _TIMES_GREATEST = 100, 8
+# It also fails at this many times the lowest or highest level seen.
 _TIMES_EXTREME = 7
 
 
-def student_factor(length: Array, count: Any, freedom: float = _FREEDOM) -> Array:
+def student_factor(length: Array, count: Any, freedom: float = _FREEDOMS[0]) -> Array:
     """Return (ν + d²) / (ν + m), by which a Student-t posterior scales a variance."""
     return (freedom + length) / (freedom + count)
+
+
+def z_scores(deviations: Array, variance: Array) -> Array:
+    """Standardize the estimates' deviations from their mean, and clip them at ±2."""
+    scores = deviations / np.sqrt(variance + 1e-300)
+    return scores.clip(-2, 2, out=scores)
 
 
 class Innovation(NamedTuple):
     """How far each row's measurements are from what a Gaussian model expects."""
 
     length: Array  # the squared Mahalanobis length, d²
-    size: Array | int  # the number of measurements behind it
+    size: Array | int  # the number of measurements behind it, m
     level: Array | None = None  # the z-score of the network's estimated mean, if known
 
     @classmethod
@@ -52,38 +62,46 @@ class Innovation(NamedTuple):
         """Return d² and its degrees of freedom, without the part that the level is."""
         if self.level is None:
             return self.length, self.size
-        return np.maximum(self.length - self.level**2, 0), np.maximum(self.size - 1, 0)
+        return np.maximum(self.length - self.level**2, 0), self.size - 1
 
 
 class Calibration(NamedTuple):
-    """The variance of a row's errors is `variance` times its `factor`.
+    """The variance of an error is its node's `variance`, times three factors.
 
     Calm and wild spells alternate, so a row that is far from the mean where it is
-    measured is also far where it is not. The factor is that of a Student-t posterior,
-    (ν + d²) / (ν + m). The level is set apart, and its effect learned: pollution is
-    harder to recover when it is high, and sunlight easier.
+    measured is also far where it is not: that is the Student-t `factor`. A gain for
+    the row's level is learned, since pollution is harder to recover when it is high,
+    and sunlight easier. Counts also err more at the nodes where they are high, so the
+    log of the std rises by `slope` for each unit of the estimate's z-score.
     """
 
     variance: Array
-    typical: float  # the median d² of a measurement
-    limit: float  # the d² of a measurement above which a row is an outlier
+    typical: float  # the median d² for each sum, which is the unit of d² in the factor
+    limit: float  # the d² for each sum above which a row fails the gate
     levels: Array  # rising; the first and last are the extremes seen
     gains: Array  # the factor at each of those
-    freedom: float = _FREEDOM  # ν
+    freedom: float = _FREEDOMS[0]  # ν
+    slope: float = 0.0
+    decay: float = 0.0  # of the weight of a filter's earlier rows, at each step
 
     @classmethod
     def of_exact_model(cls, variance: Array) -> "Calibration":
         """Return the error bars of a Gaussian that is taken as true."""
-        levels = np.array([-5, 5.0])
-        return cls(variance, 1.0, _TIMES_TYPICAL, levels, np.ones(2), 1e300)
+        return cls(variance, 1, _LEAST_LIMIT, np.array([-5, 5.0]), np.ones(2), 1e300)
 
     def factor(self, innovation: Innovation) -> Array:
-        length, count = innovation.shape()
-        gain, level = np.ones(len(length)), innovation.level
+        """Return the Student-t factor of each row."""
+        (length, size), level = innovation.shape(), innovation.level
+        if level is not None:  # the gains know nothing of levels beyond those seen
+            length = length + (level - level.clip(*self.levels[[0, -1]])) ** 2
+        return student_factor(length / self.typical, size, self.freedom)
+
+    def scale(self, factors: Array, level: Array | None, scores: Array) -> Array:
+        """Return what multiplies the std of each reading, given its row's `factors`."""
         if level is not None:
-            gain = np.interp(level, self.levels, self.gains)
-            length = length + (level - np.clip(level, *self.levels[[0, -1]])) ** 2
-        return gain * student_factor(length / self.typical, count, self.freedom)
+            factors = factors * np.interp(level, self.levels, self.gains)
+        scale = np.sqrt(factors)[:, None]
+        return scale * np.exp(self.slope * scores) if self.slope else scale
 
     def outliers(self, innovation: Innovation) -> Array:
         """Mark the rows that are far beyond any storm seen in training."""
@@ -96,75 +114,112 @@ class Calibration(NamedTuple):
 
 
 def calibrate(
-    squares: Array, judged: Array, innovation: Innovation, model: Array
+    errors: Array,
+    judged: Array,
+    model: Array,
+    scores: Array,
+    innovation: Innovation,
+    factors: Callable[[Calibration], Array] | None = None,
+    decay: float = 0.0,
 ) -> Calibration:
-    """Fit error bars to the squared errors on held-out rows, which it overwrites.
+    """Fit error bars to the absolute errors on held-out rows, which it overwrites.
 
-    Only the `judged` entries count. `model` is the variance that the model predicts
-    at each node, or 0 where a node is measured exactly.
+    Only the `judged` entries count. `model` is the variance that the model predicts at
+    each node, or 0 where one is measured exactly, and `scores` are from `z_scores`. A
+    filter passes its own `factors`, which hear of earlier rows too, and its level is
+    the mean of the scores.
     """
-    length, count = innovation.shape()
-    each = length / np.maximum(count, 1)
+    factors = factors or (lambda calibration: calibration.factor(innovation))
+    level = scores.mean(axis=1) if innovation.level is None else innovation.level
+    length, size = innovation.shape()
+    each = length / np.maximum(size, 1)
     # A model that is all but exact leaves no typical d² to scale by.
     typical = max(np.median(each[each > 0]), 1e-3) if each.any() else 1.0
     greatest = np.max(innovation.length / (innovation.size + 1))
-    limit = max(_TIMES_TYPICAL * max(typical, 1), _TIMES_GREATEST * greatest)
-    level = np.zeros(len(each)) if innovation.level is None else innovation.level
+    limit = float(max(_LEAST_LIMIT, _TIMES_GREATEST * greatest))
     levels = np.linspace(level.min(), level.max(), _N_LEVELS + 2)
-    found = Calibration(model, typical, float(limit), levels, np.ones(len(levels)))
+    found = Calibration(
+        model, typical, limit, levels, np.ones_like(levels), decay=decay
+    )
 
-    squares *= judged
-    squares /= found.factor(innovation)[:, None]
+    errors *= judged
     counts = np.count_nonzero(judged, axis=0)
-    judged = judged & (model > 0)
-    # A million errors settle the few factors that all nodes share.
-    some = np.flatnonzero(judged.any(axis=0))[:: 1 + squares.size // 2**20]
-    judged = judged[:, some]
-    if innovation.level is not None and judged.any(axis=1).sum() >= _N_LEVELS:
-        ratios = squares[:, some] / _node_variances(squares, counts, model)[some]
-        levels, gains = _level_curve(ratios, judged, level)
-        found = found._replace(levels=levels, gains=gains)
-        squares /= np.interp(level, found.levels, found.gains)[:, None]
-    variance = _node_variances(squares, counts, model)
-    if judged.any():
-        # Each error is judged by the variance that the others would have given, which
-        # is worth a point of coverage on 25 signals.
-        errors, std = np.sqrt(squares[:, some]), np.sqrt(variance[some])
-        others = (counts[some] + 5) * std - np.sqrt(np.pi / 2) * errors
-        ratios = (counts[some] + 4) * errors / np.maximum(others, 1e-8 * std)
-        variance *= (_upper(ratios[judged]) / ndtri((1 + _COVERAGE) / 2)) ** 2
-    return found._replace(variance=variance)
+    # A million errors settle the few numbers that all nodes share.
+    some = np.flatnonzero(counts * model)[:: 1 + errors.size // 2**20]
+    ratios, judged = errors[:, some] / np.sqrt(model[some]), judged[:, some]
+    if ratios.any():
+        found = _most_likely(found, ratios, judged, scores[:, some], factors)
+        ratios /= found.scale(factors(found), None, scores[:, some])
+        ratios /= _node_stds(ratios, counts[some], 1.0)
+        found = _with_level_curve(found, ratios, judged, level)
+    errors /= found.scale(factors(found), level, scores)
+    std = _node_stds(errors, counts, model)
+    if len(some):
+        # Each error is judged by the std that the others would have given, which is
+        # worth a point of coverage on 25 signals.
+        ratios, total = errors[:, some] / std[some], counts[some] + _PSEUDO_ROWS
+        ratios *= (total - 1) / np.maximum(total - np.sqrt(np.pi / 2) * ratios, 1e-8)
+        std *= _upper(ratios[judged])
+    return found._replace(variance=np.maximum(std, 1e-100) ** 2)
+
+
+def _most_likely(
+    start: Calibration,
+    ratios: Array,
+    judged: Array,
+    scores: Array,
+    factors: Callable[[Calibration], Array],
+) -> Calibration:
+    """Choose ν and the slope by a Laplace likelihood, as field data has heavy tails."""
+    counts, costs = judged.sum(axis=1), {}
+    totals = {s: (ratios * np.exp(-s * scores)).sum(axis=1) for s in _SLOPES}
+    price, mean_score = _PRICE / np.count_nonzero(counts), scores[judged].mean()
+    for freedom in _FREEDOMS:
+        spread = np.sqrt(factors(start._replace(freedom=freedom)))
+        width = np.average(np.log(spread), weights=counts)
+        for slope, total in totals.items():
+            cost = np.log(total @ (1 / spread)) + width + slope * mean_score
+            changes = (freedom != _FREEDOMS[0]) + (slope != _SLOPES[0])
+            costs[freedom, slope] = cost + price * changes
+    freedom, slope = min(costs, key=costs.__getitem__)
+    return start._replace(freedom=freedom, slope=slope)
 
 
 def _upper(ratios: Array) -> float:
-    """Return the value that the intervals must reach, reordering `ratios`."""
+    """Return the std at which intervals cover enough `ratios`, which it reorders."""
     place = int(_COVERAGE * len(ratios))
     ratios.partition(place)
-    return float(ratios[place])
+    return float(ratios[place] / ndtri((1 + _COVERAGE) / 2))
 
 
-def _node_variances(squares: Array, counts: Array, model: Array) -> Array:
-    """Average each node's errors with a pseudo-count of five at the predicted size.
+def _node_stds(errors: Array, counts: Array, model: Array | float) -> Array:
+    """Average each node's errors with a pseudo-count at the predicted size.
 
     Heavy tails rule a mean of squares; absolute errors lower the interval score by 2%.
     """
-    sums = np.sqrt(np.pi / 2) * np.sqrt(squares).sum(axis=0) + 5 * np.sqrt(model)
-    return np.maximum(sums / (counts + 5), 1e-100) ** 2
+    sums = np.sqrt(np.pi / 2) * errors.sum(axis=0) + _PSEUDO_ROWS * np.sqrt(model)
+    return sums / (counts + _PSEUDO_ROWS)
 
 
-def _level_curve(ratios: Array, judged: Array, level: Array) -> tuple[Array, Array]:
+def _with_level_curve(
+    found: Calibration, ratios: Array, judged: Array, level: Array
+) -> Calibration:
     """Find by how much rows of each level need wider intervals than all rows do."""
     rows = np.flatnonzero(judged.any(axis=1))
+    if len(rows) < _N_LEVELS:
+        return found
     groups = np.array_split(rows[np.argsort(level[rows])], _N_LEVELS)
-    needs = np.array([_upper(ratios[group][judged[group]]) for group in groups])
+    needs = np.array([_upper(ratios[group][judged[group]]) ** 2 for group in groups])
     sizes = np.array([len(group) for group in groups])
     gains = (needs + 1e-6) / (np.median(needs) + 1e-6)
     gains **= sizes / (sizes + _PSEUDO_ROWS)
     levels = [level.min(), *(np.median(level[group]) for group in groups), level.max()]
-    return np.array(levels), np.pad(gains, 1, "edge")
+    return found._replace(levels=np.array(levels), gains=np.pad(gains, 1, "edge"))
 
 
 _SAVED = [f"error_{name}" for name in Calibration._fields]
+# What files of versions 1 and 2 mean by the entries that they lack.
+_EARLIER = {"freedom": 2, "slope": 0, "decay": 0}
 
 
 def stack_calibrations(calibrations: list[Calibration]) -> dict[str, Array | None]:
@@ -179,10 +234,10 @@ def unstack_calibrations(
     """Read back `count` calibrations of n nodes, or none."""
     if state["error_variance"] is None:
         return []
-    state = {"error_freedom": np.full(count, _FREEDOM)} | state  # as in version 1
+    state = {f"error_{k}": np.full(count, v) for k, v in _EARLIER.items()} | state
     parts = [state[name] for name in _SAVED]
     curve = count, *np.shape(state["error_gains"])[1:2]
-    shapes = [(count, n), (count,), (count,), curve, curve, (count,)]
+    shapes = [(count, n), (count,), (count,), curve, curve] + [(count,)] * 3
     if list(map(np.shape, parts)) != shapes or not np.isfinite(np.c_[*parts]).all():
         raise ValueError("the error bars do not fit the operator")
     return [Calibration(*row) for row in zip(*parts, strict=True)]

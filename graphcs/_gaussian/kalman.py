@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from graphcs._gaussian.calibration import Calibration, Innovation
+from graphcs._gaussian.calibration import Calibration, Innovation, z_scores
 from graphcs._gaussian.memo import Memo
 from graphcs._gaussian.outliers import FAR, screen
 from graphcs._gaussian.state_space import Dynamics, carry, diagonal_blocks
@@ -196,10 +196,19 @@ class Filter:
             gain.variance = np.maximum(left, 1e-12 * self.prior_variance)
         return gain.variance
 
-    def levels(self, X: Array) -> Array:
-        """Return the z-scores of estimates, clipped at ±2."""
-        spread = np.sqrt(self.prior_variance + 1e-300)
-        return ((X - self.dynamics.mean) / spread).clip(-2, 2)
+    def scores(self, X: Array) -> Array:
+        """Return the clipped z-scores of estimates."""
+        return z_scores(X - self.dynamics.mean, self.prior_variance)
+
+    def std(
+        self, X: Array, variance: Array, factors: Array, calibration: Calibration
+    ) -> Array:
+        """Turn the model's variances for some estimates into error bars, in place."""
+        scores = self.scores(X)
+        variance *= calibration.variance
+        np.sqrt(variance, out=variance)
+        variance *= calibration.scale(factors, scores.mean(axis=1), scores)
+        return variance
 
 
 def _whitener(gram: Array, noise: Array) -> Array:

@@ -124,7 +124,7 @@ class KalmanRecovery(PriorRecovery):
                 self._set_receiver(Receiver.memoryless(wiener, matrix, clock))
             else:
                 bars = [history.calibrate(channel, smoothing, s) for s in (False, True)]
-                for calibration, *_ in bars:
+                for calibration in bars:
                     calibration.variance[:] *= optimism_of(operator)
                 dynamics = history.whole.dynamics(smoothing).triangular()
                 noise, sensors = channel.noise, model.sensor_variance
@@ -157,8 +157,7 @@ class KalmanRecovery(PriorRecovery):
         if not is_scoring():
             warn_of_outliers(rows.outliers)
         if with_std:
-            factors = bars[smooth].of_record(rows, smooth)
-            std = bars[smooth].std(std, kalman.levels(X), factors)
+            std = kalman.std(X, std, rows.factors(bars[smooth], smooth), bars[smooth])
         X += 0 if offsets is None else offsets
         return (X, std)[: 1 + with_std]
 

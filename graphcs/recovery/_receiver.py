@@ -6,10 +6,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from graphcs._gaussian.calibration import Calibration
+from graphcs._gaussian.calibration import (
+    Calibration,
+    stack_calibrations,
+    unstack_calibrations,
+)
 from graphcs._gaussian.covariance import Covariance
 from graphcs._gaussian.kalman import Filter
-from graphcs._gaussian.running_bars import RunningBars
 from graphcs._gaussian.state_space import Dynamics
 from graphcs._input.times import Clock
 from graphcs._runtime.aliases import Array
@@ -22,7 +25,7 @@ class Receiver(NamedTuple):
 
     kalman: Filter
     clock: Clock
-    bars: list[RunningBars]  # the filter's and the smoother's, or none
+    bars: list[Calibration]  # the filter's and the smoother's, or none
     wiener: WienerFilter | None = None  # does the filter's work if there is no memory
 
     @classmethod
@@ -34,7 +37,7 @@ class Receiver(NamedTuple):
     @property
     def gate(self) -> Calibration | None:
         """What tells outliers. Having none, a receiver has no error bars either."""
-        found = self.wiener.calibrations if self.wiener else [b[0] for b in self.bars]
+        found = self.wiener.calibrations if self.wiener else self.bars
         return found[0] if found else None
 
     def fingerprint(self) -> str:
@@ -47,9 +50,8 @@ class Receiver(NamedTuple):
         if self.wiener:
             return self.wiener.export() | self.clock.pack()
         mean, loading, transition, rest = self.kalman.dynamics
-        factors = [bars.calibration.variance for bars in self.bars]
-        scaling = [(c.typical, decay, c.freedom, s) for c, decay, s in self.bars]
-        return self.clock.pack() | {
+        state = self.clock.pack() | stack_calibrations(self.bars)
+        return state | {
             "mean": mean,
             "loading": loading,
             "transition": transition,
@@ -57,9 +59,6 @@ class Receiver(NamedTuple):
             "rest_white": rest.nugget,
             "noise": self.kalman.noise,
             "faults": self.kalman.sensor_variance,
-            "bar_factors": np.reshape(factors, (-1, len(mean))),
-            "bar_scaling": np.reshape(scaling, (-1, 4)),
-            "surprise_limit": self.gate.limit if self.gate else 0,
         }
 
     @classmethod
@@ -69,20 +68,30 @@ class Receiver(NamedTuple):
         if clock and "transition" not in state:
             return cls.memoryless(WienerFilter.restore(operator, state), matrix, clock)
         get = partial(stored, state)
-        L, scaling = get("loading", n, None), get("bar_scaling", None, 4)
+        L = get("loading", n, None)
         A = get("transition", L.shape[1], L.shape[1])
-        factors = get("bar_factors", len(scaling), n)
-        is_stable = not A.size or np.linalg.norm(A, 2) < 1
-        if not (clock and is_stable and len(scaling) in (0, 2)):
-            raise ValueError("Its transition, clock or error bars are not valid.")
-        limit, flat, bars = float(get("surprise_limit")), np.ones(2), []
-        for row, (typical, decay, freedom, slope) in enumerate(scaling.tolist()):
-            calibration = Calibration(factors[row], typical, limit, flat, flat, freedom)
-            bars.append(RunningBars(calibration, decay, slope))
+        if not clock or (A.size and np.linalg.norm(A, 2) >= 1):
+            raise ValueError("Its transition or its clock is not valid.")
+        is_old = "bar_scaling" in state
+        bars = _old_bars(state, n) if is_old else unstack_calibrations(state, 2, n)
         rest = Covariance(get("rest_factor", n, None), get("rest_white", n))
         dynamics, noise = Dynamics(get("mean", n), L, A, rest), float(get("noise"))
         period, sensors = len(rows_by_slot(operator)), get("faults", n)
         return cls(Filter(dynamics, matrix, noise, period, sensors), clock, bars)
+
+
+def _old_bars(state: dict[str, Any], n: int) -> list[Calibration]:
+    """Read the error bars of a file of version 1 or 2, which has no level curve."""
+    count = 2 * bool(np.size(state["bar_scaling"]))
+    scaling = stored(state, "bar_scaling", count, 4).tolist()
+    factors, flat = stored(state, "bar_factors", count, n), np.ones(2)
+    limit = float(stored(state, "surprise_limit"))
+    return [
+        Calibration(variance, typical, limit, flat, flat, freedom, slope, decay)
+        for variance, (typical, decay, freedom, slope) in zip(
+            factors, scaling, strict=True
+        )
+    ]
 
 
 def stored(state: dict[str, Any], key: str, *shape: int | None) -> Array:

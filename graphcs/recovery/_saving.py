@@ -24,7 +24,7 @@ from graphcs.sensing._operator import SensingOperator, pack_operator, unpack_ope
 from graphcs.sensing._storage import label_from_json, label_to_json
 
 _FORMAT = "graphcs.Recovery"
-_VERSION = 2
+_VERSION = 3
 # The package's own recoveries by name. A file can name no other code to run.
 _KINDS: dict[str, Any] = {}
 

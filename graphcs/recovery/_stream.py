@@ -127,11 +127,11 @@ class KalmanStream:
             kept, out = ~np.isnan(row[0]), np.empty((1, 2 * len(wiener.mean) + 1))
             wiener.prepare(kept, with_std=True)(row[:, kept], out)
             return *np.split(out[0, :-1], 2), out[0, -1], now
-        done = kalman.run(row, gaps, self._memo, now.state, bars[0].calibration)
+        done = kalman.run(row, gaps, self._memo, now.state, bars[0])
         X = kalman.signals(steps := done.shown())
-        factors, totals = bars[0].factors(Innovations.of(done, gaps), now.totals)
+        factors, totals = Innovations.of(done, gaps).after(now.totals, bars[0])
         variance = np.array([kalman.variance(steps[0].gain)])
-        std = bars[0].std(variance, kalman.levels(X), factors)
+        std = kalman.std(X, variance, factors, bars[0])
         now = now._replace(state=done.state, totals=totals)
         return X[0], std[0], done.outliers, now
 

@@ -11,7 +11,7 @@ from graphcs.priors._learning.model import Gaussian, SignalModel
 from graphcs.priors._learning.validation import (
     Channel,
     choose_shrinkage,
-    held_out_errors,
+    held_out_estimates,
     optimism,
 )
 from graphcs.sampling._design.turns import Designer, design_weights
@@ -164,8 +164,8 @@ class LearnedLocalAggregationSampler(TurnLearningSampler, LocalAggregationSample
             )
 
         def loss(fold: Any, matrix: sparse.csr_array) -> float:
-            squares = held_out_errors(model, fold, Channel(matrix, self.noise))[0]
-            return squares.sum(where=fold.known)
+            estimates = held_out_estimates(model, fold, Channel(matrix, self.noise))[0]
+            return (fold.errors(estimates) ** 2).sum(where=fold.known)
 
         is_ample = len(model) >= max(_AMPLE_ROWS, _AMPLE_READINGS / start.shape[1])
         folds = [] if is_ample else list(model.folds(_ENOUGH_READINGS, most=3))

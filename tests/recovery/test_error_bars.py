@@ -1,4 +1,4 @@
-"""The error bars of WienerRecovery hold when they matter."""
+"""Error bars hold when they matter."""
 
 import numpy as np
 import pytest
@@ -7,13 +7,14 @@ from sklearn.pipeline import make_pipeline
 
 from graphcs import (
     Graph,
+    KalmanRecovery,
     LearnedLocalAggregationSampler,
     RandomizedLocalAggregationSampler,
     UniformSampler,
     WienerRecovery,
 )
 from graphcs.exceptions import DataWarning
-from tests.helpers import smooth_signals
+from tests.helpers import moving_signals, smooth_signals
 
 both_weights = pytest.mark.parametrize(
     "kind", [RandomizedLocalAggregationSampler, LearnedLocalAggregationSampler]
@@ -41,6 +42,19 @@ def test_calm_and_wild_rows_are_both_covered(graph, kind, rng):
     hits = inside(fit(graph, X[:500], kind), X[500:])[np.argsort(spells[500:])]
     for fifth in np.split(hits, 5):
         assert 0.8 <= fifth.mean() <= 0.96
+
+
+@pytest.mark.parametrize("recovery", [WienerRecovery, KalmanRecovery])
+def test_counts_are_covered_where_they_are_low_and_where_high(graph, recovery, rng):
+    rates = 20 * np.exp(moving_signals(graph, 1500) - 10)
+    train, test = np.split(rng.poisson(rates).astype(float), [1000])
+    sampler = UniformSampler(graph, 15, random_state=0)
+    pipe = make_pipeline(sampler, recovery()).fit(train)
+    unread = np.setdiff1d(np.arange(60), sampler.sampling_nodes_)
+    # Within each row, so that no factor of the whole row could do it.
+    order = np.argsort(pipe.predict(test)[:, unread], axis=1)
+    hits = np.take_along_axis(inside(pipe, test)[:, unread], order, axis=1)
+    assert abs(hits[:, :9].mean() - hits[:, -9:].mean()) < 0.1
 
 
 @both_weights

@@ -49,6 +49,19 @@ def test_recovery_format_2_decodes_as_it_did(name):
     assert_allclose(answers(receiver, pd.DataFrame(Y, TIMES)), expected, 1e-5)
 
 
+@pytest.mark.parametrize("name", ["wiener", "kalman"])
+def test_recovery_format_3_decodes_as_it_did(name):
+    Y, expected = recorded(name, folder := DATA / "recovery_format3")
+    assert_allclose(answers(load_recovery(folder / f"{name}.npz"), Y), expected, 1e-5)
+
+
+@pytest.mark.parametrize("name", ["WienerRecovery", "KalmanRecovery"])
+def test_an_old_receiver_that_is_saved_again_keeps_its_error_bars(name, tmp_path):
+    load_recovery(FOLDER / f"{name}.npz").save(tmp_path / "again.npz")
+    Y, expected = recorded(name)
+    assert_allclose(answers(load_recovery(tmp_path / "again.npz"), Y), expected, 1e-5)
+
+
 def test_stream_format_2_goes_on_where_it_stopped():
     receiver = load_recovery(SEASONAL / "kalman.npz")
     stream = receiver.stream(resume=DATA / "stream_format2.npz")

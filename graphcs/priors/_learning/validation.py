@@ -99,19 +99,16 @@ def _project(
     return visible.project(matrix, model.sensor_variance)
 
 
-def held_out_errors(
+def held_out_estimates(
     model: SignalModel, fold: Fold, channel: Channel
 ) -> tuple[Array, Array, Innovation]:
-    """Return the squared Wiener errors on a fold, its covered rows and innovations."""
+    """Return a fold's Wiener estimates less the mean, covered rows and innovations."""
     measured, covered = channel.measure(fold)
     projection = _project(model, fold, model.shrinkage, channel.matrix)
     root = cholesky(projection.gram, channel.noise)
     weights = weigh(root, measured)
-    errors = projection.expand(weights)
-    errors -= fold.signals
-    errors += fold.gaussian.mean
     innovation = Innovation.of(measured, weights, projection.with_mean(), root)
-    return np.square(errors, out=errors), covered, innovation
+    return projection.expand(weights), covered, innovation
 
 
 def optimism(out_of_sample: float, in_sample: float) -> float:

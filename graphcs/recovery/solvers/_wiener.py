@@ -10,13 +10,14 @@ from graphcs._gaussian.calibration import (
     calibrate,
     stack_calibrations,
     unstack_calibrations,
+    z_scores,
 )
 from graphcs._gaussian.covariance import Covariance, cholesky, weigh
 from graphcs._gaussian.outliers import screen
 from graphcs._input.params import check_amount
 from graphcs._runtime.aliases import Array
 from graphcs.priors._learning.model import SignalModel
-from graphcs.priors._learning.validation import Channel, held_out_errors
+from graphcs.priors._learning.validation import Channel, held_out_estimates
 from graphcs.recovery._batches import Solve
 from graphcs.sensing._operator import SensingOperator, optimism_of
 
@@ -75,7 +76,7 @@ class WienerFilter:
                 self.calibrations.append(Calibration.of_exact_model(posterior))
             elif model.n_folds:
                 posterior = np.where(posterior > 1e-8 * self.variance, posterior, 0)
-                found = _calibrate(model, turn, posterior)
+                found = _calibrate(model, turn, posterior, self.variance)
                 variance = optimism_of(operator) * found.variance
                 self.calibrations.append(found._replace(variance=variance))
         return self
@@ -116,12 +117,15 @@ class WienerFilter:
                 Y = Y - self._expected[kept]
                 weights[:, kept] = found = weigh(root, Y)
                 innovation = Innovation.of(Y, found, self._with_mean[kept], root)
-            np.add(self._projection.expand(weights), self.mean, out=out[:, :n])
+            deviations = self._projection.expand(weights)
+            np.add(deviations, self.mean, out=out[:, :n])
             is_improbable = calibration.outliers(innovation) if calibration else False
             out[:, -1] = is_code | is_far & is_improbable
             if calibration and std is not None:
-                factor = np.sqrt(calibration.factor(innovation))
-                np.multiply(factor[:, None], std, out=out[:, n:-1])
+                factors = calibration.factor(innovation)
+                scores = z_scores(deviations, self.variance)
+                scale = calibration.scale(factors, innovation.level, scores)
+                np.multiply(scale, std, out=out[:, n:-1])
             return 0
 
         return solve
@@ -151,7 +155,9 @@ class WienerFilter:
         return self
 
 
-def _calibrate(model: SignalModel, channel: Channel, posterior: Array) -> Calibration:
+def _calibrate(
+    model: SignalModel, channel: Channel, posterior: Array, variance: Array
+) -> Calibration:
     """Fit error bars to the errors on the folds.
 
     An imputed reading counts where its sums arrived without it, as they will again.
@@ -159,10 +165,13 @@ def _calibrate(model: SignalModel, channel: Channel, posterior: Array) -> Calibr
     """
     found = []
     for fold in model.folds(max(_ENOUGH_READINGS, _ENOUGH_ROWS * len(posterior))):
-        squares, covered, innovation = held_out_errors(model, fold, channel)
+        deviations, covered, innovation = held_out_estimates(model, fold, channel)
+        scores = z_scores(deviations, variance).astype(np.float32)
         judged = fold.known | covered[:, None] | model.unseen
-        found.append((squares, judged, innovation.length, innovation.level))
-    squares, judged, length, level = map(np.concatenate, zip(*found, strict=True))
-    del found, fold
+        found.append((fold.errors(deviations), judged, scores, *innovation[::2]))
+    errors, judged, scores, length, level = map(
+        np.concatenate, zip(*found, strict=True)
+    )
+    del found, fold, deviations
     innovation = Innovation(length, channel.matrix.shape[0], level)
-    return calibrate(squares, judged, innovation, posterior)
+    return calibrate(errors, judged, posterior, scores, innovation)

@@ -1,1 +1,1 @@
-"""How signals move from one instant to the next, and the filter that follows them."""
+"""How signals move from one instant to the next."""

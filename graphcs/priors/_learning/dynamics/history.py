@@ -1,13 +1,14 @@
 """Choosing a model of time, or none, on held-out blocks of the training signals."""
 
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from graphcs._gaussian.calibration import Calibration, Innovation, calibrate
 from graphcs._gaussian.kalman import Filter
-from graphcs._gaussian.running_bars import Innovations, RunningBars, fit_running_bars
+from graphcs._gaussian.running_bars import DECAY, Innovations
 from graphcs._gaussian.smoother import run_record
 from graphcs._gaussian.state_space import Dynamics
 from graphcs._runtime.aliases import Array
@@ -135,7 +136,7 @@ class History:
 
     def calibrate(
         self, channel: Channel, smoothing: Smoothing, smooth: bool
-    ) -> RunningBars:
+    ) -> Calibration:
         """Fit the error bars of the filter, or of the smoother, to held-out errors."""
         found = []
         for fold in self.folds:
@@ -143,10 +144,15 @@ class History:
             kalman, X, variance, rows = self._run(channel, dynamics, held, smooth, True)
             # A node that is read exactly has no error to learn from.
             judged = self.known[held] & (variance > 1e-6 * kalman.prior_variance)
-            std = np.sqrt(np.where(judged, variance, np.nan))
-            found.append(((X - self.signals[held]) / std, kalman.levels(X), *rows))
-        ratios, levels, *columns = map(np.concatenate, zip(*found, strict=True))
-        return fit_running_bars(ratios, levels, Innovations(*columns), smooth)
+            ratios = abs(X - self.signals[held]) / np.sqrt(
+                np.where(judged, variance, 1)
+            )
+            found.append((ratios, judged, kalman.scores(X), *rows))
+        ratios, judged, scores, *columns = map(np.concatenate, zip(*found, strict=True))
+        rows, ones = Innovations(*columns), np.ones(ratios.shape[1])
+        innovation = Innovation(rows.lengths, rows.sizes)
+        factors = partial(rows.factors, smooth=smooth)
+        return calibrate(ratios, judged, ones, scores, innovation, factors, DECAY)
 
 
 def is_worthwhile(losses: Array, plain: Array) -> bool:

@@ -12,16 +12,12 @@ import numpy as np
 
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.jit import simd_kernel
+from graphcs._runtime.vectors import add_rows, add_scaled, clear, correlate, dot
 from graphcs.recovery.solvers._dictionary import Dictionary
 from graphcs.recovery.solvers._linalg import (
     Factors,
-    add_rows,
-    add_scaled,
     append_atom,
     back_substitute,
-    clear,
-    correlate,
-    dot,
     new_factors,
     unit_rows,
 )

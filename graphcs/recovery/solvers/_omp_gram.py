@@ -9,16 +9,9 @@ import numpy as np
 
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.jit import simd_kernel
+from graphcs._runtime.vectors import add_rows, add_scaled, clear, copy, correlate, dot
 from graphcs.recovery.solvers._dictionary import Dictionary
-from graphcs.recovery.solvers._linalg import (
-    add_rows,
-    add_scaled,
-    clear,
-    copy,
-    correlate,
-    dot,
-    unit_rows,
-)
+from graphcs.recovery.solvers._linalg import unit_rows
 from graphcs.recovery.solvers._ranking import LAG, ROUNDING, RUN, new_peaks, run_peaks
 
 _TIE = 2 * ROUNDING

@@ -21,6 +21,11 @@ def dense(matrix: MatrixLike) -> Array:
     return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
 
 
+def entry_rows(matrix: sparse.csr_array) -> Array:
+    """Return the row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
 def with_values(matrix: sparse.csr_array, values: Array) -> sparse.csr_array:
     """Put `values` at the entries of `matrix`, with a copy of its indices.
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from graphcs._runtime.aliases import Array
-from graphcs._runtime.arrays import dense
+from graphcs._runtime.arrays import dense, entry_rows
 from graphcs._runtime.parallel import slices
 from graphcs.graph._graph import Graph, incoming
 
@@ -23,7 +23,7 @@ def nearby_nodes(graph: Graph, count: int) -> tuple[Array, Array]:
         near = first[block]
         far = near @ second
         far.data /= 1 + far.data
-        far.data[far.indices == block.start + _rows(far)] = 0
+        far.data[far.indices == block.start + entry_rows(far)] = 0
         near.data += 2  # above any path of two hops
         both = near.maximum(far)
         both.eliminate_zeros()
@@ -34,17 +34,13 @@ def nearby_nodes(graph: Graph, count: int) -> tuple[Array, Array]:
     return np.ascontiguousarray(nodes[:, :width]), np.ascontiguousarray(hops[:, :width])
 
 
-def _rows(matrix: sparse.csr_array) -> Array:
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-
-
 def _rank(matrix: sparse.csr_array, count: int, first: int = 0) -> tuple[Array, ...]:
     """Give the `count` largest entries of each row, with their rows and ranks.
 
     Entries lie between 0 and 3. Ties go to nodes with near numbers, since a dense
     unweighted graph would otherwise hang on its first few nodes.
     """
-    rows = _rows(matrix)
+    rows = entry_rows(matrix)
     nudge = 1e-6 / (1 + abs(matrix.indices - rows - first))
     order = np.argsort(4 * rows - matrix.data - nudge, kind="stable")
     ranks = np.arange(len(rows)) - matrix.indptr[rows]
@@ -54,7 +50,7 @@ def _rank(matrix: sparse.csr_array, count: int, first: int = 0) -> tuple[Array, 
 
 def _strongest(edges: sparse.csr_array, count: int) -> sparse.csr_array:
     """Keep the `count` heaviest entries of each row, scaled to at most 1."""
-    top = dense(edges.max(axis=1)).ravel()[_rows(edges)]
+    top = dense(edges.max(axis=1)).ravel()[entry_rows(edges)]
     weights = np.maximum(edges.data / top, 1e-9)
     edges = sparse.csr_array((weights, edges.indices, edges.indptr), edges.shape)
     if np.diff(edges.indptr).max() <= count:

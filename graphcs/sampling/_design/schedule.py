@@ -9,6 +9,7 @@ from graphcs._gaussian.covariance import Covariance, square_root
 from graphcs._gaussian.kalman import Filter
 from graphcs._gaussian.state_space import Dynamics, carry, diagonal_blocks
 from graphcs._runtime.aliases import Array
+from graphcs._runtime.arrays import entry_rows
 from graphcs.sampling._design.weights import unit_rows
 
 # Weights are fitted as if each sum had noise of at least this share of a node's error
@@ -81,12 +82,8 @@ class PeriodError:
             self._adjoint = metric + later + mixed + mixed.T
             QP = Q - Q @ gain.explained + (Q @ gain.cross.T) @ gain.cross
             slope[gain.kept] = gain.whitener.T @ (S @ B - QP @ L.T - rest.dot(B.T).T)
-        at_entries = slope[_row_of_entries(matrix), matrix.indices]
+        at_entries = slope[entry_rows(matrix), matrix.indices]
         return error / self._period, 2 * at_entries / self._period
-
-
-def _row_of_entries(matrix: sparse.csr_array) -> Array:
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
 def _reweighted(matrix: sparse.csr_array, weights: Array) -> sparse.csr_array:
@@ -102,7 +99,7 @@ def vary(
     Equal slots would get equal slopes, and never come to take turns.
     """
     matrix = sparse.csr_array(sparse.vstack([matrix] * period))
-    spread = 0.5 / np.sqrt(np.diff(matrix.indptr))[_row_of_entries(matrix)]
+    spread = 0.5 / np.sqrt(np.diff(matrix.indptr))[entry_rows(matrix)]
     return _reweighted(matrix, matrix.data + spread * rng.standard_normal(matrix.nnz))
 
 
@@ -118,7 +115,7 @@ def optimize_period(
     An evaluation costs O(rank³) for each of some 24 steps, and O(mn(m + rank)) for
     each slot.
     """
-    rows, n = _row_of_entries(start), start.shape[1]
+    rows, n = entry_rows(start), start.shape[1]
     # Nodes that are in no sum have never reported, and their errors do not count.
     counted = np.bincount(start.indices, minlength=n)[:, None] > 0
     _, loading, _, (factor, nugget) = dynamics

@@ -7,7 +7,7 @@ from scipy import linalg, optimize, sparse
 
 from graphcs._gaussian.covariance import Covariance, cholesky
 from graphcs._runtime.aliases import Array
-from graphcs._runtime.arrays import dense
+from graphcs._runtime.arrays import dense, entry_rows
 from graphcs._runtime.parallel import Advance, slices
 
 # Weights are fitted as if each sum had noise of at least this share of a node's error
@@ -39,7 +39,7 @@ class _Error:
 
     def __init__(self, mask: sparse.csr_array, covariance: Covariance) -> None:
         self.mask, self.total = mask, covariance.diagonal().sum()
-        self.rows = np.repeat(np.arange(mask.shape[0]), np.diff(mask.indptr))
+        self.rows = entry_rows(mask)
         # With orthogonal columns, FᵀF is the diagonal `power`.
         self.power, axes = np.linalg.eigh(covariance.factor.T @ covariance.factor)
         self.factor, self.nugget = covariance.factor @ axes, covariance.nugget
@@ -93,7 +93,7 @@ class _Error:
                 # Entry (i, j) meets each of the few sums that hold node j.
                 met = columns[nodes[part]]
                 places = np.repeat(rows[part] * m, np.diff(met.indptr)) + met.indices
-                entry = np.repeat(np.arange(met.shape[0]), np.diff(met.indptr))
+                entry = entry_rows(met)
                 for total, matrix in zip(found, square, strict=True):
                     products = matrix.ravel()[places] * met.data
                     total[part] += np.bincount(entry, products, met.shape[0])

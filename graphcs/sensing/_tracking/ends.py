@@ -10,6 +10,7 @@ import numpy as np
 
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.jit import lean_kernel
+from graphcs._runtime.vectors import copy
 from graphcs.sensing._tracking.model import Model
 from graphcs.sensing._tracking.pursuit import Scratch, agree, are_independent, pursue
 from graphcs.sensing._tracking.silence import fill, keep_plausible
@@ -128,7 +129,7 @@ def _send(
             _predict(model.transition, z, s.trial)
             n_markers = _choose_predictor(state, reading, s.trial, 1 / threshold)
             if not state.predictor[HOLDS]:
-                _copy(s.trial, z)
+                copy(s.trial, z)
         _set_goal(model, state, reading, s)
         largest = max(_largest(goal), _largest(z)) + model.offset
         if model.has_budget and threshold < _FINEST * largest:
@@ -142,19 +143,19 @@ def _send(
             s.error[i] = (goal[i] - z[i]) / threshold * s.weights[i]
         if not is_first and largest < _WIDE_UP_TO * threshold:
             count = pursue(model, limit, codes, s)
-        _copy(z, s.trial)
+        copy(z, s.trial)
         if count:
             _correct(model, codes, threshold, z)
         added = _add_single_nodes(model, state, reading, threshold, limit, codes)
         # Up to three sums that the pursuit has picked are always independent enough.
         if added or count > 3:
-            _copy(s.trial, z)
+            copy(s.trial, z)
             if not are_independent(model.atoms, codes, s):
                 for j in range(len(codes)):
                     codes[j] = 0
                 _add_single_nodes(model, state, reading, threshold, limit, codes)
             count = _correct(model, codes, threshold, z)
-        _copy(z, estimates[t])
+        copy(z, estimates[t])
         block.levels[t], block.holds[t] = level, state.predictor[HOLDS]
         _account(model, state, n_markers + count)
 
@@ -165,12 +166,12 @@ def _set_goal(model: Model, state: State, reading: Array, s: Scratch) -> None:
     for i in range(len(reading)):
         has_gaps |= reading[i] != reading[i]
     if not has_gaps:
-        _copy(reading, state.goal)
-        _copy(reading, state.last)
+        copy(reading, state.goal)
+        copy(reading, state.last)
         return
     if has_history and not state.predictor[HOLDS]:
         _predict(model.transition, state.goal, s.trial)
-        _copy(s.trial, state.goal)
+        copy(s.trial, state.goal)
     fill(model.precision, reading, state.goal, s)
     keep_plausible(reading, state.last, has_history, state.goal)
 
@@ -219,9 +220,9 @@ def _receive_codes(model: Model, state: State, block: Block, estimates: Array) -
     for t in range(len(estimates)):
         if len(model.transition) and not block.holds[t]:
             _predict(model.transition, state.z, estimates[t])
-            _copy(estimates[t], state.z)
+            copy(estimates[t], state.z)
         _correct(model, block.codes[t], threshold_of(block.levels[t]), state.z)
-        _copy(state.z, estimates[t])
+        copy(state.z, estimates[t])
 
 
 @lean_kernel
@@ -244,7 +245,7 @@ def _receive_sums(
                     state.predictor[HOLDS] = 1 - marker
             if not state.predictor[HOLDS]:
                 _predict(model.transition, z, s.trial)
-                _copy(s.trial, z)
+                copy(s.trial, z)
         largest, level = _largest(z), steering[LEVEL]
         if n_sent:
             agree(model.atoms, sums[t], z, s)
@@ -254,7 +255,7 @@ def _receive_sums(
         if model.has_budget:
             largest = max(largest, _largest(z)) + model.offset
             thresholds[t] = max(thresholds[t], 2 * _FINEST * largest)
-        _copy(z, estimates[t])
+        copy(z, estimates[t])
         _account(model, state, n_sent)
 
 
@@ -296,9 +297,3 @@ def _largest(values: Array) -> float:
     for i in range(len(values)):
         largest = abs(values[i]) if abs(values[i]) > largest else largest
     return largest
-
-
-@lean_kernel
-def _copy(source: Array, target: Array) -> None:
-    for i in range(len(source)):
-        target[i] = source[i]

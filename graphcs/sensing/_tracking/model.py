@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from graphcs._runtime.aliases import Array
+from graphcs._runtime.arrays import entry_rows
 from graphcs.sensing._season import Season, elapsed
 
 # Coefficients are rounded to this many thresholds. A step below 2 lets a single node
@@ -126,7 +127,7 @@ class Model(NamedTuple):
     ) -> "Model":
         """Copy the parts to the one form that the kernels are compiled for."""
         k, c = atoms.shape
-        # Zeros up to whole SIMD vectors save a quarter of the sender's time.
+        # Zeros up to whole SIMD vectors spare each loop over the sums a scalar tail.
         columns = np.zeros((c, k + -k % 32), np.float32)
         columns[:, :k] = atoms.T
         return cls(
@@ -158,14 +159,14 @@ def split(matrix: sparse.csr_array, nodes: Array, tracking: Tracking) -> list[Cl
     sizes, first = tracking.sizes, _first_rows(nodes).tolist()
     members = matrix.indices[matrix.indptr[_single_rows(nodes, sizes)]]
     place = np.argsort(members)
-    entry_rows = np.repeat(np.arange(len(nodes)), np.diff(matrix.indptr))
+    row_of = entry_rows(matrix)
     origins = tracking.mean + (tracking.season.table if tracking.season else [[0.0]])
     clusters, node, entry = [], 0, 0
     for i, c in enumerate(sizes.tolist()):
         own, rows = slice(node, node + c), slice(first[i], first[i + 1])
         span = slice(matrix.indptr[rows.start], matrix.indptr[rows.stop])
         weights = np.zeros((rows.stop - rows.start, c))
-        where = entry_rows[span] - rows.start, place[matrix.indices[span]] - node
+        where = row_of[span] - rows.start, place[matrix.indices[span]] - node
         weights[where] = matrix.data[span]
         scale, sums, transition = tracking.scale[own], weights, None
         if tracking.transitions is not None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.jit import simd_kernel
+from graphcs._runtime.vectors import dot
 from graphcs.sensing._tracking.model import Model
 
 # A sum is passed over if less than this share of its square is new, since it would
@@ -61,7 +62,7 @@ def pursue(model: Model, limit: float, codes: Array, s: Scratch) -> int:
     n_over = cheapest = _count_over(s.error, limit)
     if model.has_budget:
         cheapest = c
-    if not (n_over or (model.has_budget and _dot(s.error, s.error) > _WORTH_SENDING)):
+    if not (n_over or (model.has_budget and dot(s.error, s.error) > _WORTH_SENDING)):
         return 0
     _correlate(model.columns, s.error, s.weights, s.correlations)
     for j in range(k):
@@ -80,7 +81,7 @@ def pursue(model: Model, limit: float, codes: Array, s: Scratch) -> int:
             break
         s.picks[p] = best
         _extend_basis(model.atoms[best], p, s)
-        s.along[p] = _dot(s.basis[p], s.error)
+        s.along[p] = dot(s.basis[p], s.error)
         n_sent = _round(model, p + 1, s)
         n_over = _count_over(s.residual, limit)
         if n_sent + n_over <= cheapest:
@@ -162,7 +163,7 @@ def agree(atoms: Array, sums: Array, z: Array, s: Scratch) -> None:
             continue
         if _extend_basis(atoms[j], p, s) > LEAST_INDEPENDENT / 2:
             # This direction is orthogonal to the earlier sums, so they still hold.
-            size = (sums[j] - _dot(atoms[j], z)) / s.triangle[p, p]
+            size = (sums[j] - dot(atoms[j], z)) / s.triangle[p, p]
             for i in range(c):
                 z[i] += size * s.basis[p, i]
             p += 1
@@ -175,10 +176,10 @@ def _extend_basis(atom: Array, p: int, s: Scratch) -> float:
     for i in range(len(new)):
         new[i] = atom[i] * s.weights[i]
     for earlier in range(p):
-        s.triangle[p, earlier] = overlap = _dot(s.basis[earlier], new)
+        s.triangle[p, earlier] = overlap = dot(s.basis[earlier], new)
         for i in range(len(new)):
             new[i] -= overlap * s.basis[earlier, i]
-    square = _dot(new, new)
+    square = dot(new, new)
     s.triangle[p, p] = length = np.sqrt(square)
     for i in range(len(new)):
         new[i] /= length
@@ -201,14 +202,6 @@ def _correlate(columns: Array, vector: Array, weights: Array, out: Array) -> Non
         u = np.float32(vector[i] * weights[i])
         for j in range(len(out)):
             out[j] += u * columns[i, j]
-
-
-@simd_kernel
-def _dot(one: Array, other: Array) -> float:
-    total = 0.0
-    for i in range(len(one)):
-        total += one[i] * other[i]
-    return total
 
 
 @simd_kernel

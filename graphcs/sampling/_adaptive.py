@@ -16,8 +16,9 @@ from graphcs._runtime.parallel import single_threaded_blas
 from graphcs.graph._hops import nearest_target
 from graphcs.priors import EmpiricalPrior
 from graphcs.priors._base import fit_prior
+from graphcs.priors._learning.model import SignalModel
 from graphcs.sampling._base import BaseSampler
-from graphcs.sampling._design.adaptive.assembly import History, design_tracking
+from graphcs.sampling._design.adaptive.assembly import design_tracking
 from graphcs.sampling._design.dominating import CoverSearch
 from graphcs.sampling._problem import Problem
 from graphcs.sensing._operator import SensingOperator, replace
@@ -120,12 +121,12 @@ class AdaptiveLocalAggregationSampler(BaseSampler):
         _check_sizes(sizes)
         clusters = np.split(np.argsort(owner, kind="stable"), np.cumsum(sizes)[:-1])
         with single_threaded_blas():
-            history = self._read_history(problem)
+            X, model = self._read_history(problem)
             matrix, heights, tracking = design_tracking(
-                graph, clusters, history, bounds, problem.n_measurements
+                graph, clusters, X, model, bounds, problem.n_measurements
             )
         self.n_hops_, self.dominating_set_ = p, problem.column[aggregators]
-        self.prior_ = history.model and history.model.fitted_prior(keep=False)
+        self.prior_ = None if model is None else model.fitted_prior(keep=False)
         operator = SensingOperator(matrix, graph=graph, n_hops=p)
         nodes = np.repeat(aggregators, heights).astype(np.int64)
         return replace(operator, nodes=nodes, tracking=tracking)
@@ -175,14 +176,15 @@ class AdaptiveLocalAggregationSampler(BaseSampler):
             cover = search.at(int(p))
         return cover.nodes, nearest_target(search.edges, cover.nodes)[1], cover.n_hops
 
-    def _read_history(self, problem: Problem) -> History:
+    def _read_history(self, problem: Problem) -> tuple[Array, SignalModel | None]:
+        """Return the last training rows less their season, and any prior."""
         signals = None if problem.signals is None else dense(problem.signals)
         X = np.empty((0, problem.n_nodes)) if signals is None else signals[-_MAX_ROWS:]
         if signals is not None:
             refuse_infinity(signals, "X", "node")  # a Dask array has not been scanned
         is_default = self.prior is None or isinstance(self.prior, EmpiricalPrior)
         if is_default and np.isnan(X).all():
-            return History(X, None, None)
+            return X, None
         # Stuck and silent nodes are tracked like any other, so they need no warning.
         index = problem.index
         model = fit_prior(
@@ -191,7 +193,7 @@ class AdaptiveLocalAggregationSampler(BaseSampler):
         if model.season is not None:
             index = None if index is None else index[-len(X) :]
             X = X - model.season.offsets(index, len(X), start=-len(X))
-        return History(X.astype(float, copy=False), model.season, model)
+        return X.astype(float, copy=False), model
 
     def _build_slots(self, problem: Problem, period: int) -> list[SensingOperator]:
         raise ValueError(

@@ -1,7 +1,7 @@
 """From clusters and a prior to Φ and its tracking model."""
 
 import hashlib
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -21,7 +21,6 @@ from graphcs.sampling._design.adaptive.training import (
     train,
 )
 from graphcs.sampling._design.adaptive.transition import robust_mean
-from graphcs.sensing._season import Season
 from graphcs.sensing._tracking.model import N_MARKERS, Tracking, unit_rows
 from graphcs.sensing._tracking.records import MAX_RATIO, too_large
 
@@ -29,23 +28,20 @@ from graphcs.sensing._tracking.records import MAX_RATIO, too_large
 _LEAST_ROWS = 24
 
 
-class History(NamedTuple):
-    """What is known of the signals."""
-
-    readings: Array  # less their season; there may be no rows
-    season: Season | None
-    model: Any  # the prior's, or None
-
-
 def design_tracking(
     graph: Graph,
     clusters: list[Array],
-    history: History,
+    X: Array,
+    prior: Any,
     bounds: Array | None,
     budget: float | None,
 ) -> tuple[sparse.csr_array, Array, Tracking]:
-    """Return Φ, its number of rows for each cluster, and the tracking model."""
-    (X, season, prior), n = history, graph.n_nodes
+    """Return Φ, its number of rows for each cluster, and the tracking model.
+
+    `X` holds the training rows less their season, and may have none. `prior` is the
+    prior's model, or None.
+    """
+    season, n = None if prior is None else prior.season, graph.n_nodes
     mean = _mean(X, prior)
     if bounds is not None:
         _check_bounds(bounds, np.vstack([mean, X]), graph)

@@ -16,7 +16,7 @@ from graphcs._runtime.arrays import dense
 from graphcs._runtime.parallel import progress, single_threaded_blas
 from graphcs._runtime.warn import is_scoring
 from graphcs.priors._learning.dynamics.history import History
-from graphcs.recovery._receiver import Receiver
+from graphcs.recovery._kalman_model import KalmanModel
 from graphcs.recovery._stream import KalmanStream
 from graphcs.recovery._with_prior import PriorRecovery
 from graphcs.recovery.solvers._wiener import WienerFilter
@@ -121,7 +121,7 @@ class KalmanRecovery(PriorRecovery):
             advance(1)
             if not has_memory:
                 wiener = WienerFilter.learn(model, channel, operator)
-                self._set_receiver(Receiver.memoryless(wiener, matrix, clock))
+                self._set_model(KalmanModel.memoryless(wiener, matrix, clock))
             else:
                 bars = [history.calibrate(channel, smoothing, s) for s in (False, True)]
                 for calibration in bars:
@@ -129,22 +129,22 @@ class KalmanRecovery(PriorRecovery):
                 dynamics = history.whole.dynamics(smoothing).triangular()
                 noise, sensors = channel.noise, model.sensor_variance
                 kalman = Filter(dynamics, matrix, noise, period, sensors)
-                self._set_receiver(Receiver(kalman, clock, bars))
+                self._set_model(KalmanModel(kalman, clock, bars))
             advance(1)
 
-    def _set_receiver(self, receiver: Receiver) -> None:
-        self._receiver, self.noise_ = receiver, receiver.kalman.noise
-        self.mean_, self.loading_, self.transition_, _ = receiver.kalman.dynamics
+    def _set_model(self, model: KalmanModel) -> None:
+        self._model, self.noise_ = model, model.kalman.noise
+        self.mean_, self.loading_, self.transition_, _ = model.kalman.dynamics
 
     def _export(self) -> dict[str, Any]:
-        return self._receiver.export() | (self._season.pack() if self._season else {})
+        return self._model.export() | (self._season.pack() if self._season else {})
 
     def _restore(self, state: dict[str, Any]) -> None:
-        self._set_receiver(Receiver.restore(self.operator_, state))
+        self._set_model(KalmanModel.restore(self.operator_, state))
         self._season = Season.unpack(state, len(self.mean_))
 
     def _estimate(self, Y: Table, with_std: bool = False) -> tuple[Array, ...]:
-        kalman, clock, bars, wiener = receiver = self._receiver
+        kalman, clock, bars, wiener = model = self._model
         smooth = check_flag("smooth", self.smooth)
         if wiener:
             return self._decode(wiener, Y, with_std)
@@ -152,7 +152,7 @@ class KalmanRecovery(PriorRecovery):
         Y, offsets = self._less_season(Y)
         with progress("Recovering", len(gaps), self.verbose) as advance:
             X, std, rows = run_record(
-                kalman, dense(Y.values), gaps, smooth, with_std, receiver.gate, advance
+                kalman, dense(Y.values), gaps, smooth, with_std, model.gate, advance
             )
         if not is_scoring():
             warn_of_outliers(rows.outliers)
@@ -194,7 +194,7 @@ class KalmanRecovery(PriorRecovery):
         return outputs if return_std else outputs[0]
 
     def _check_bars(self) -> None:
-        if self._receiver.gate is None:
+        if self._model.gate is None:
             raise ValueError(
                 "Error bars are calibrated on held-out signals, which takes at least "
                 "three training signals. Fit on more."
@@ -221,4 +221,4 @@ class KalmanRecovery(PriorRecovery):
                 "set_params(smooth=False) first; no new fit is needed."
             )
         settings = self.operator_, self._season, self._columns, self._bounds
-        return KalmanStream(self._receiver, *settings, resume)
+        return KalmanStream(self._model, *settings, resume)

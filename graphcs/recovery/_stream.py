@@ -13,7 +13,7 @@ from graphcs._runtime.aliases import Array, Labels, MatrixLike
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.warn import warn
 from graphcs.exceptions import DataWarning
-from graphcs.recovery._receiver import Receiver, stored
+from graphcs.recovery._kalman_model import KalmanModel, stored
 from graphcs.sensing._archive import File, Refused, read_archive, write_archive
 from graphcs.sensing._measurements import read_measurements
 from graphcs.sensing._operator import SensingOperator, measurement_names
@@ -59,20 +59,20 @@ class KalmanStream:
 
     def __init__(
         self,
-        receiver: Receiver,
+        model: KalmanModel,
         operator: SensingOperator,
         season: Season | None,
         columns: Labels | None,
         bounds: tuple[float, float] | None,
         resume: File | None = None,
     ) -> None:
-        self._receiver, self._season, self._bounds = receiver, season, bounds
+        self._model, self._season, self._bounds = model, season, bounds
         self._operator, self._columns = operator, columns
         self._names = columns or measurement_names(operator)
-        self._memo = receiver.kalman.memo()
+        self._memo = model.kalman.memo()
         self._recent_slots: list[int] = []
         # Replaced as one, so that an error or Ctrl-C never leaves half an update.
-        start = _Now(receiver.kalman.start(), Totals())
+        start = _Now(model.kalman.start(), Totals())
         self._now = start if resume is None else self._load(resume)
 
     def update(self, y: MatrixLike, time: Any = None) -> tuple[Array, Array]:
@@ -122,7 +122,7 @@ class KalmanStream:
 
     def _filter(self, row: Array, gaps: Array, now: _Now) -> tuple[Any, ...]:
         """Return the estimate, its std, whether it is an outlier, and the new state."""
-        kalman, _, bars, wiener = self._receiver
+        kalman, _, bars, wiener = self._model
         if wiener:
             kept, out = ~np.isnan(row[0]), np.empty((1, 2 * len(wiener.mean) + 1))
             wiener.prepare(kept, with_std=True)(row[:, kept], out)
@@ -158,7 +158,7 @@ class KalmanStream:
         table = read_measurements(y, self._operator, "the stream", self._columns, True)
         index = table.index
         if index is None and name is not None:  # a row of a DataFrame
-            index = self._receiver.clock.read(_as_index(name), warns=False)
+            index = self._model.clock.read(_as_index(name), warns=False)
         return dense(table.values), index
 
     def _watch_turns(self, row: Array) -> None:
@@ -181,7 +181,7 @@ class KalmanStream:
                 )
 
     def _read_time(self, time: Any) -> Times:
-        clock, last = self._receiver.clock, self._now.last
+        clock, last = self._model.clock, self._now.last
         times = clock.read(_as_index(time), warns=False)
         if times is None or not np.isfinite(times.values[0]):
             raise ValueError(
@@ -201,7 +201,7 @@ class KalmanStream:
 
     def _elapsed(self, index: Any) -> tuple[Array, Last | None, Any]:
         """Return the steps since the last row, this row's time, and any open jump."""
-        clock, before, jump = self._receiver.clock, self._now.last, self._now.jump
+        clock, before, jump = self._model.clock, self._now.last, self._now.jump
         try:
             gaps, last = clock.steps(index, 1, before)
         except OutOfOrder:
@@ -234,7 +234,7 @@ class KalmanStream:
         file: save that once, with ``recovery.save``.
         """
         state, totals, last, jump, n_rows, phase = self._now
-        header: dict[str, Any] = {"model": self._receiver.fingerprint(), "jump": jump}
+        header: dict[str, Any] = {"model": self._model.fingerprint(), "jump": jump}
         header |= zip(_TIME_KEYS, last or [None] * 3, strict=False)
         header |= zip(_COUNT_KEYS, (*totals, n_rows, phase), strict=True)
         arrays: dict[str, Array] = {}
@@ -243,9 +243,9 @@ class KalmanStream:
         write_archive(path, _KIND, _VERSION, header, arrays)
 
     def _load(self, path: File) -> _Now:
-        k = self._receiver.kalman.dynamics.rank
+        k = self._model.kalman.dynamics.rank
         with read_archive(path, _KIND, _VERSION) as (header, arrays):
-            if header["model"] != self._receiver.fingerprint():
+            if header["model"] != self._model.fingerprint():
                 raise Refused(
                     f"{path} holds the state of another fitted model. Resume it from "
                     "the recovery that it came from, or start a new stream."

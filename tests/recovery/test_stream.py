@@ -184,7 +184,7 @@ def test_memory_stays_flat(network, rng, monkeypatch):
             stream.update(np.where(rng.uniform(size=16) < 0.3, np.nan, y))
         held.append(tracemalloc.get_traced_memory()[0])
         tracemalloc.stop()
-    one_covariance = stream._receiver.kalman.dynamics.transition.nbytes
+    one_covariance = stream._model.kalman.dynamics.transition.nbytes
     assert max(held) < 60 * one_covariance  # of the 200 that each round computes
 
 

@@ -20,7 +20,7 @@ from graphcs.recovery.solvers._wiener import WienerFilter
 from graphcs.sensing._operator import SensingOperator, rows_by_slot
 
 
-class Receiver(NamedTuple):
+class KalmanModel(NamedTuple):
     """A filter, with what places its rows in time and calibrates its errors."""
 
     kalman: Filter
@@ -36,7 +36,7 @@ class Receiver(NamedTuple):
 
     @property
     def gate(self) -> Calibration | None:
-        """What tells outliers. Having none, a receiver has no error bars either."""
+        """What tells outliers. Having none, a model has no error bars either."""
         found = self.wiener.calibrations if self.wiener else self.bars
         return found[0] if found else None
 

@@ -20,15 +20,15 @@ _VERSION = 1
 WRAP = 2**32
 
 
-class Channel(NamedTuple):
+class ClusterState(NamedTuple):
     """All that an end remembers of one cluster. Its size never changes."""
 
     state: State
     memory: Array  # the coder's
     crc: int  # of all that was sent since the last key frame
 
-    def copy(self) -> "Channel":
-        return Channel(self.state.copy(), self.memory.copy(), self.crc)
+    def copy(self) -> "ClusterState":
+        return ClusterState(self.state.copy(), self.memory.copy(), self.crc)
 
 
 def next_crc(crc: int, is_key: bool, start: int, phases: Array, body: bytes) -> int:
@@ -66,7 +66,7 @@ class End:
         self._names = [names[cluster.aggregator] for cluster in clusters_of(operator)]
         self._channels = [self._first_channel(i) for i in range(len(self._names))]
 
-    def _first_channel(self, number: int) -> Channel:
+    def _first_channel(self, number: int) -> ClusterState:
         """Return a cluster's channel as it is at first, and before each key frame."""
         cluster, tracking = (
             clusters_of(self.operator)[number],
@@ -74,7 +74,7 @@ class End:
         )
         counts = tracking.counts[cluster.rows][: len(cluster.model.atoms)]
         seed = bytes.fromhex(tracking.fingerprint) + struct.pack("<I", number)
-        return Channel(
+        return ClusterState(
             State.first(cluster.model), first_memory(counts), zlib.crc32(seed)
         )
 

@@ -11,7 +11,7 @@ from graphcs._input.params import check_bounds, check_count, check_flag
 from graphcs._input.results import labelled
 from graphcs._runtime.aliases import Array
 from graphcs.network._coding import decode
-from graphcs.network._link import WRAP, Channel, End, header, next_crc
+from graphcs.network._link import WRAP, ClusterState, End, header, next_crc
 from graphcs.sensing._archive import File
 from graphcs.sensing._lookup import fitted_steps
 from graphcs.sensing._operator import clusters_of, tracking_of
@@ -139,7 +139,7 @@ class Receiver(End):
 
     def _open(
         self, arrived: dict[int, bytes], start: int, phases: Array
-    ) -> dict[int, tuple[Channel, bytes]]:
+    ) -> dict[int, tuple[ClusterState, bytes]]:
         """Give the channel and the code of each packet that passes its check."""
         opened = {}
         for number, packet in arrived.items():
@@ -167,8 +167,8 @@ class Receiver(End):
         return 0
 
     def _decode(
-        self, opened: dict[int, tuple[Channel, bytes]], phases: Array
-    ) -> tuple[Array, Array, list[Channel]]:
+        self, opened: dict[int, tuple[ClusterState, bytes]], phases: Array
+    ) -> tuple[Array, Array, list[ClusterState]]:
         """Return the estimates, their bounds and the new channels."""
         shape, channels = (len(phases), self.operator.shape[1]), []
         X, bounds = np.empty(shape), np.full(shape, np.inf)

@@ -9,7 +9,7 @@ from graphcs._input.params import check_count
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import dense
 from graphcs.network._coding import encode
-from graphcs.network._link import WRAP, Channel, End, header, next_crc
+from graphcs.network._link import WRAP, ClusterState, End, header, next_crc
 from graphcs.sensing._archive import File
 from graphcs.sensing._lookup import sampled_rows
 from graphcs.sensing._operator import clusters_of, tracking_of
@@ -118,17 +118,17 @@ class Sender(End):
         return packets
 
 
-def _restarted(channel: Channel, first: Channel) -> Channel:
+def _restarted(channel: ClusterState, first: ClusterState) -> ClusterState:
     """Forget all that the receiver would have to know, and keep the rest."""
     return first._replace(state=channel.state._replace(z=first.state.z))
 
 
 def _fit_block(
-    model: Model, channel: Channel, Z: Array, room: int | None
-) -> tuple[bytes, Channel]:
+    model: Model, channel: ClusterState, Z: Array, room: int | None
+) -> tuple[bytes, ClusterState]:
     """Code a block, with its threshold raised until it fits; give the new channel."""
 
-    def attempt(floor: int) -> tuple[bytes, Channel]:
+    def attempt(floor: int) -> tuple[bytes, ClusterState]:
         after = channel.copy()
         block = send(model, after.state, Z, floor)[0]
         return encode(model, after.memory, block), after

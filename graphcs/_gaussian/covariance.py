@@ -20,6 +20,9 @@ class Covariance(NamedTuple):
     def diagonal(self) -> Array:
         return np.einsum("ij,ij->i", self.factor, self.factor) + self.nugget
 
+    def at(self, nodes: Array) -> "Covariance":
+        return Covariance(self.factor[nodes], self.nugget[nodes])
+
     def dot(self, right: Array) -> Array:
         return self.factor @ (self.factor.T @ right) + self.nugget[:, None] * right
 

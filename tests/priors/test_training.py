@@ -126,13 +126,23 @@ def test_the_weights_follow_the_gradient_of_the_wiener_error(
 
     def plain(values):
         Phi = sparse.csr_array((values, mask.indices, mask.indptr), (4, 15)).toarray()
-        Phi /= np.linalg.norm(Phi, axis=1, keepdims=True)
         gain = C @ Phi.T @ np.linalg.inv(Phi @ C @ Phi.T + 0.09 * np.eye(4))
-        return np.log(np.trace(C - gain @ Phi @ C) / np.trace(C))
+        return np.trace(C - gain @ Phi @ C)
 
     start = rng.normal(size=mask.nnz)
     value, slope = weights._Error(mask, covariance)(start, 0.3)
     steps = 1e-6 * np.eye(mask.nnz)
     assert value == pytest.approx(plain(start))
     changes = [(plain(start + step) - plain(start - step)) / 2e-6 for step in steps]
-    assert_allclose(slope, changes, atol=1e-7)
+    assert_allclose(slope, changes, atol=1e-6)
+
+
+def test_weights_are_minimized_over_rows_of_length_one(rng):
+    # Among unit vectors, a quadratic form is least at its last principal axis.
+    root = rng.normal(size=(5, 5))
+    A = root @ root.T + np.eye(5)
+    start = sparse.csr_array(rng.normal(size=(1, 5)) * 3)
+    error = lambda w, _: (w @ A @ w, 2 * A @ w)  # noqa: E731
+    found = weights.minimize(error, start, A.diagonal(), 0, 100)[0].data
+    assert np.linalg.norm(found) == pytest.approx(1)
+    assert found @ A @ found == pytest.approx(np.linalg.eigvalsh(A)[0], rel=1e-3)

@@ -147,7 +147,8 @@ def test_the_error_of_a_period_is_the_filters_and_its_slope_is_true(rng, monkeyp
     dynamics, weights = random_dynamics(6, 4, rng), rng.standard_normal((3, 2, 6))
 
     def error(weights):
-        return PeriodError(dynamics, 3)(sparse.csr_array(weights.reshape(6, 6)), 0.2)
+        mask = sparse.csr_array(np.ones((6, 6)))
+        return PeriodError(mask, dynamics, 3)(weights.ravel(), 0.2)
 
     kalman = Filter(dynamics, sparse.csr_array(weights.reshape(6, 6)), 0.2, 3)
     Y = np.tile(np.where(np.repeat(np.eye(3), 2, axis=1), 0, np.nan), (50, 1))

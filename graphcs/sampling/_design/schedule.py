@@ -3,24 +3,25 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import sparse
 
 from graphcs._gaussian.covariance import Covariance, square_root
 from graphcs._gaussian.kalman import Filter
 from graphcs._gaussian.state_space import Dynamics, carry, diagonal_blocks
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.arrays import entry_rows
-from graphcs.sampling._design.weights import unit_rows
+from graphcs.sampling._design.weights import (
+    minimize,
+    unit_rows,
+    used_nodes,
+    with_weights,
+)
 
-# Weights are fitted as if each sum had noise of at least this share of a node's error
-# variance, which keeps them from leaning on small differences between sums.
-_NOISE_FLOOR = 0.1
 # An evaluation runs the filter at least this many steps, and the adjoint half as many.
 _SETTLE = 16
 _N_PASSES = 2
 # More iterations over a whole period lower the training error, but not the held-out.
 _MAX_ITER = 40
-_FTOL = 1e-4
 
 
 def choose_in_turn(
@@ -45,10 +46,11 @@ class PeriodError:
     The gains are optimal, so they count as constants. The filter's recursion gives
     each slot's covariance P, and a backward one the adjoint Λ, the gradient of all
     later errors in P. Both start where the last call ended, and so need few steps.
+    A call costs O(rank³) for each of some 24 steps, and O(mn(m + rank)) for each slot.
     """
 
-    def __init__(self, dynamics: Dynamics, period: int) -> None:
-        self._dynamics, self._period = dynamics.triangular(), period
+    def __init__(self, mask: sparse.csr_array, dynamics: Dynamics, period: int) -> None:
+        self._mask, self._dynamics, self._period = mask, dynamics.triangular(), period
         _, L, A, _ = self._dynamics
         self._n_rounds, self._metric = -(-_SETTLE // period), L.T @ L
         self._explained, self._adjoint = np.zeros_like(A), self._metric
@@ -56,8 +58,8 @@ class PeriodError:
         self._back = A.T[::-1, ::-1].copy()
         self._blocks = diagonal_blocks(self._back)
 
-    def __call__(self, matrix: sparse.csr_array, noise: float) -> tuple[float, Array]:
-        """Return the error, and its slope at the stored entries of all slots' rows."""
+    def __call__(self, weights: Array, noise: float) -> tuple[float, Array]:
+        matrix = with_weights(self._mask, weights)
         (_, L, _, rest), metric = self._dynamics, self._metric
         kalman, gains = Filter(self._dynamics, matrix, noise), []
         for kept in np.split(np.arange(matrix.shape[0]), self._period) * self._n_rounds:
@@ -86,11 +88,6 @@ class PeriodError:
         return error / self._period, 2 * at_entries / self._period
 
 
-def _reweighted(matrix: sparse.csr_array, weights: Array) -> sparse.csr_array:
-    parts = weights, matrix.indices, matrix.indptr
-    return unit_rows(sparse.csr_array(parts, matrix.shape))
-
-
 def vary(
     matrix: sparse.csr_array, period: int, rng: np.random.RandomState
 ) -> sparse.csr_array:
@@ -100,7 +97,8 @@ def vary(
     """
     matrix = sparse.csr_array(sparse.vstack([matrix] * period))
     spread = 0.5 / np.sqrt(np.diff(matrix.indptr))[entry_rows(matrix)]
-    return _reweighted(matrix, matrix.data + spread * rng.standard_normal(matrix.nnz))
+    weights = matrix.data + spread * rng.standard_normal(matrix.nnz)
+    return unit_rows(with_weights(matrix, weights))
 
 
 def optimize_period(
@@ -110,33 +108,8 @@ def optimize_period(
     noise: float,
     max_iter: int,
 ) -> sparse.csr_array:
-    """Minimize the error over the weights of all slots at once, by L-BFGS.
-
-    An evaluation costs O(rank³) for each of some 24 steps, and O(mn(m + rank)) for
-    each slot.
-    """
-    rows, n = entry_rows(start), start.shape[1]
-    # Nodes that are in no sum have never reported, and their errors do not count.
-    counted = np.bincount(start.indices, minlength=n)[:, None] > 0
-    _, loading, _, (factor, nugget) = dynamics
-    rest = Covariance(counted * factor, counted[:, 0] * nugget)
-    dynamics = dynamics._replace(loading=counted * loading, rest=rest)
-    period_error = PeriodError(dynamics, period)
-    total = dynamics.variance().sum()
-
-    def log_error(weights: Array, sigma: float) -> tuple[float, Array]:
-        matrix = _reweighted(start, weights)
-        value, slope = period_error(matrix, sigma)
-        value = max(value, 1e-14 * total)
-        slope -= matrix.data * np.bincount(rows, slope * matrix.data)[rows]
-        lengths = np.sqrt(np.bincount(rows, weights**2))[rows]
-        return np.log(value / total), slope / (value * lengths)
-
-    left = total * np.exp(log_error(start.data, noise)[0])
-    sigma = np.sqrt(noise**2 + _NOISE_FLOOR * left / n)
-    max_iter = min(max_iter, _MAX_ITER)
-    options = {"maxiter": max_iter, "maxfun": 2 * max_iter, "ftol": _FTOL}
-    result = optimize.minimize(
-        log_error, start.data, (sigma,), "L-BFGS-B", jac=True, options=options
-    )
-    return _reweighted(start, result.x)
+    """Minimize the filter's error over the weights of all slots at once."""
+    (mean, loading, A, rest), (nodes, mask) = dynamics, used_nodes(start)
+    dynamics = Dynamics(mean[nodes], loading[nodes], A, rest.at(nodes))
+    error, variance = PeriodError(mask, dynamics, period), dynamics.variance()
+    return minimize(error, start, variance, noise, min(max_iter, _MAX_ITER))[0]

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphcs._gaussian.covariance import Covariance
 from graphcs._runtime.aliases import Array
 from graphcs.priors._learning.model import Gaussian
 from graphcs.sampling._design.gains import Goal
@@ -26,16 +25,11 @@ class Thinned(NamedTuple):
         return np.searchsorted(self.nodes, nodes)
 
     def restrict(self, gaussian: Gaussian) -> Gaussian:
-        nodes = self.nodes
-        if len(nodes) == len(gaussian.mean):
+        (mean, sample, nugget, stationary), nodes = gaussian, self.nodes
+        if len(nodes) == len(mean):
             return gaussian
-        sample = [
-            (weight, root.take(nodes, axis=1)) for weight, root in gaussian.sample
-        ]
-        stationary = Covariance(*(part[nodes] for part in gaussian.stationary))
-        return Gaussian(
-            gaussian.mean[nodes], sample, gaussian.nugget[nodes], stationary
-        )
+        sample = [(weight, root.take(nodes, axis=1)) for weight, root in sample]
+        return Gaussian(mean[nodes], sample, nugget[nodes], stationary.at(nodes))
 
 
 def candidate_pool(variance: Array, goal: Goal, limits: Limits, keep: Array) -> Array:

@@ -39,7 +39,7 @@ def design_weights(
     return Designer(
         lambda _: vary(plain, period, check_seed(seed)),
         lambda model, start: optimize_period(model, start, period, noise, max_iter),
-        lambda C, start: optimize_weights(start, C, noise, max_iter, lambda _: None)[0],
+        lambda C, start: optimize_weights(start, C, noise, max_iter)[0],
     )
 
 

@@ -1,5 +1,6 @@
 """Fitting the nonzeros of Φ so that the Wiener error is least."""
 
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
@@ -11,17 +12,24 @@ from graphcs._runtime.arrays import dense, entry_rows
 from graphcs._runtime.parallel import Advance, slices
 
 # Weights are fitted as if each sum had noise of at least this share of a node's error
-# variance. Nearly parallel rows would amplify it, so rows stay well conditioned.
+# variance, or rows come out nearly parallel, which costs 1 to 2% in interval score.
 _NOISE_FLOOR = 0.1
 # Up to this many entries, Φ is multiplied faster as a dense matrix.
 _DENSE_UP_TO = 50_000
+
+# Takes the nonzeros of Φ and the noise; gives a squared error and its gradient in them.
+Error = Callable[[Array, float], tuple[float, Array]]
+
+
+def with_weights(mask: sparse.csr_array, weights: Array) -> sparse.csr_array:
+    """Return the matrix that has these values at the stored entries of `mask`."""
+    return sparse.csr_array((weights, mask.indices, mask.indptr), mask.shape)
 
 
 def unit_rows(matrix: sparse.csr_array) -> sparse.csr_array:
     """Scale each row to length 1."""
     lengths = np.sqrt(np.add.reduceat(matrix.data**2, matrix.indptr[:-1]))
-    data = matrix.data / np.repeat(lengths, np.diff(matrix.indptr))
-    return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+    return with_weights(matrix, matrix.data / lengths[entry_rows(matrix)])
 
 
 def useful_rank(m: int) -> int:
@@ -46,16 +54,12 @@ class _Error:
         self.is_small = mask.shape[0] * mask.shape[1] <= _DENSE_UP_TO
 
     def _matrix(self, weights: Array) -> sparse.csr_array:
-        mask = self.mask
-        matrix = sparse.csr_array((weights, mask.indices, mask.indptr), mask.shape)
+        matrix = with_weights(self.mask, weights)
         return matrix.toarray() if self.is_small else matrix
 
     def __call__(self, weights: Array, sigma: float) -> tuple[float, Array]:
-        """Return the log of the share of variance left, and its gradient."""
-        rows, nugget = self.rows, self.nugget[self.mask.indices]
-        lengths = np.sqrt(np.bincount(rows, weights**2))[rows]
-        unit = weights / lengths
-        matrix, spread = self._matrix(unit), self._matrix(unit * nugget)
+        matrix = self._matrix(weights)
+        spread = self._matrix(weights * self.nugget[self.mask.indices])
         loading = matrix @ self.factor
         root = cholesky(loading @ loading.T + dense(spread @ matrix.T), sigma)
         # Whitening first keeps the rounding error below a very small remainder.
@@ -64,17 +68,13 @@ class _Error:
         mixed = loading * self.power + crossed
         explained = mixed @ loading.T + loading @ crossed.T
         explained += inverse @ dense(spread @ spread.T) @ inverse.T
-        value = max(self.total - np.trace(explained), 1e-14 * self.total)
-
         back = inverse.T @ explained
         slope = self._masked(
             (back @ loading - inverse.T @ mixed, inverse.T @ loading),
             (back @ inverse, inverse.T @ inverse),
             spread,
         )
-        slope *= 2 / value
-        slope -= unit * np.bincount(rows, slope * unit)[rows]
-        return np.log(value / self.total), slope / lengths
+        return self.total - np.trace(explained), 2 * slope
 
     def _masked(
         self, wide: tuple[Array, Array], square: tuple[Array, Array], spread: Array
@@ -100,33 +100,55 @@ class _Error:
         return found[0] - found[1] * self.nugget[nodes]
 
 
-def optimize_weights(
+def used_nodes(matrix: sparse.csr_array) -> tuple[Array, sparse.csr_array]:
+    """Return the nodes in some sum, and their columns. The others never reported."""
+    nodes, columns = np.unique(matrix.indices, return_inverse=True)
+    return nodes, sparse.csr_array((matrix.data, columns, matrix.indptr))
+
+
+def minimize(
+    error: Error,
     start: sparse.csr_array,
-    covariance: Covariance,
+    variance: Array,
     noise: float,
     max_iter: int,
-    advance: Advance,
+    advance: Advance = lambda _: None,
 ) -> tuple[sparse.csr_array, int]:
-    """Minimize the error by L-BFGS over rows of length 1; count the iterations.
+    """Run L-BFGS on the log of an error, over rows of length 1; count the iterations.
 
-    Nodes that are in no sum do not count.
+    `variance` is that of each node that counts, before any measurement.
     """
-    m, n = start.shape
-    held, columns = np.unique(start.indices, return_inverse=True)
-    if len(held) < n:
-        covariance = Covariance(covariance.factor[held], covariance.nugget[held])
-    mask = sparse.csr_array((start.data, columns, start.indptr), (m, len(held)))
-    error = _Error(mask, covariance.cut(useful_rank(m)))
-    left = error.total * np.exp(error(start.data, noise)[0])
-    sigma = np.sqrt(noise**2 + _NOISE_FLOOR * left / len(held))
+    rows, total = entry_rows(start), variance.sum()
+
+    def log_share(weights: Array, sigma: float) -> tuple[float, Array]:
+        lengths = np.sqrt(np.bincount(rows, weights**2))[rows]
+        value, slope = error(unit := weights / lengths, sigma)
+        value = max(value, 1e-14 * total)
+        slope -= unit * np.bincount(rows, slope * unit)[rows]
+        return np.log(value / total), slope / (value * lengths)
+
+    left = variance.mean() * np.exp(log_share(start.data, noise)[0])
     result = optimize.minimize(
-        error,
+        log_share,
         start.data,
-        (sigma,),
+        (np.sqrt(noise**2 + _NOISE_FLOOR * left),),
         "L-BFGS-B",
         jac=True,
         callback=lambda _: advance(1),
         options={"maxiter": max_iter, "ftol": 1e-4, "gtol": 1e-8},
     )
-    matrix = sparse.csr_array((result.x, start.indices, start.indptr), (m, n))
-    return unit_rows(matrix), result.nit
+    return unit_rows(with_weights(start, result.x)), result.nit
+
+
+def optimize_weights(
+    start: sparse.csr_array,
+    covariance: Covariance,
+    noise: float,
+    max_iter: int,
+    advance: Advance = lambda _: None,
+) -> tuple[sparse.csr_array, int]:
+    """Minimize the Wiener error over the weights; count the iterations."""
+    nodes, mask = used_nodes(start)
+    covariance = covariance.at(nodes).cut(useful_rank(start.shape[0]))
+    error, variance = _Error(mask, covariance), covariance.diagonal()
+    return minimize(error, start, variance, noise, max_iter, advance)

@@ -133,7 +133,7 @@ def _learn(training: TrainingSet) -> Learned:
         summarize = partial(_summarize, training.usable, training.spans, imputations)
         moments = list(reduce_rows(summarize, _merge, training.signals).values())
         for k, (_, residual, _) in enumerate(imputations):
-            moments[k] = widened(moments[k], np.isnan(sample), parts[k], residual)
+            moments[k] = widened(moments[k], np.isnan(sample[parts[k]]), residual)
     elif not training.has_gaps:
         moments = [Moments.of(sample[part]) for part in parts]
     return FoldMoments(moments, modes, variance), imputations

@@ -10,15 +10,14 @@ from graphcs.priors._learning.gaps import Imputer
 from graphcs.priors._learning.model import Gaussian
 from graphcs.priors._learning.moments import FoldMoments, Moments, node_scales
 
-# The covariance that imputes has this rank, and more shrinkage while it rests on the
-# first guess. Choosing the shrinkage by cross-validation earned under 1%.
-_RANK, _FIRST_SHRINKAGE, _SHRINKAGE = 96, 0.3, 0.15
+# Of the covariance that imputes. Choosing them by cross-validation earns under 1%.
+_RANK, _SHRINKAGE = 96, 0.15
 # The stationary part counts as this many signals, against those in which two nodes
 # both report. On 150 rows with 70% gaps, the RMSE is 24% higher without it.
 _PSEUDO_COUNT = 10
 # There is one more sweep for each such share of gaps: with half of each node's record
-# out, a single sweep costs 11%. Above it, the variance that imputing hides is put back.
-_MANY_GAPS = 0.1
+# out, a single sweep costs 11%.
+_GAPS_PER_SWEEP = 0.1
 
 
 class Imputation(NamedTuple):
@@ -41,27 +40,25 @@ def impute(
     moments, share = [Moments.of(guess[part]) for part in parts], gaps.mean()
     del guess
     least = _PSEUDO_COUNT / (_PSEUDO_COUNT + len(sample) * (1 - share) ** 2)
-    for sweep in range(min(6, 1 + int(share / _MANY_GAPS))):
+    for _ in range(min(6, 1 + int(share / _GAPS_PER_SWEEP))):
         folds, found = FoldMoments(moments, modes, variance), []
-        shrinkage = max(_SHRINKAGE if sweep else _FIRST_SHRINKAGE, least)
         moments = folds.moments  # so each part gains from those imputed before it
         for k, part in enumerate(parts):
-            imputer = _imputer(folds.gaussian(without=k), shrinkage)
+            imputer = _imputer(folds.gaussian(without=k), max(_SHRINKAGE, least))
             filled, lost = imputer.fill(sample[part]), gaps[part]
             errors = imputer.draw_errors(lost, k)
-            moments[k] = widened(Moments.of(filled), gaps, part, errors).factored()
+            moments[k] = widened(Moments.of(filled), lost, errors).factored()
             # With 70% gaps, these scales lower the interval score by 13%.
             scales = np.repeat(imputer.row_scales(filled, lost), lost.sum(axis=1))
             found.append(Imputation(imputer, errors, filled[lost] + scales * errors))
     return moments, found
 
 
-def widened(moments: Moments, gaps: Array, part: slice, residual: Array) -> Moments:
-    """Add the scatter that imputed values lack, from a draw for the sampled part."""
-    if gaps.mean() <= _MANY_GAPS:
-        return moments
-    lacking = np.zeros(gaps[part].shape)
-    lacking[gaps[part]] = residual * np.sqrt(moments.size / len(lacking))
+def widened(moments: Moments, gaps: Array, residual: Array) -> Moments:
+    """Add the scatter that imputed values lack, from a draw at the gaps of a sample."""
+    lacking = np.zeros(gaps.shape)
+    lacking[gaps] = residual * np.sqrt(moments.size / len(lacking))
+    lacking = lacking[gaps.any(axis=1)]
     return moments._replace(root=np.vstack([moments.root, lacking]))
 
 

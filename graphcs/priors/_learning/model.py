@@ -141,9 +141,8 @@ class SignalModel(ABC):
         raise NotImplementedError
 
     def folds(self, enough: float = np.inf, most: int | None = None) -> Iterator[Fold]:
-        """Yield every fold, or at `most` a few, far apart, with `enough` readings."""
-        order = range(self.n_folds) if enough == np.inf else (3, 1, 4, 0, 2)
-        for k in [k for k in order if k < self.n_folds][:most]:
+        """Yield the folds, the latest first, until they hold `enough` readings."""
+        for k in range(self.n_folds)[::-1][:most]:
             yield (fold := self.fold(k))
             if (enough := enough - np.count_nonzero(fold.known)) <= 0:
                 return

@@ -28,9 +28,8 @@ class Extension:
 
     def __init__(self, graph: Graph | None, live: Array, n: int) -> None:
         self.live, self.others = live, np.setdiff1d(np.arange(n), live)
-        self._links = _links(graph if len(self.others) else None, n)[self.others][
-            :, live
-        ]
+        links = _links(graph if len(self.others) else None, n)
+        self._links = links[self.others][:, live]
 
     def __call__(self, values: Array) -> Array:
         """Extend each row."""

@@ -56,9 +56,9 @@ def test_the_shrinkage_has_the_least_held_out_error(graph, step, monkeypatch, rn
 
 def test_a_folds_prior_knows_nothing_of_its_run(graph):
     X = smooth_signals(graph, 100)
-    _, held, prior, *_ = next(learn(X, graph).folds())
+    number, held, prior, *_ = next(learn(X, graph).folds())
     X[held, :9] *= 50
-    other = learn(X, graph).gaussian(without=0)
+    other = learn(X, graph).gaussian(without=number)
     assert_allclose(full(other.blend(0.5)), full(prior.blend(0.5)), atol=1e-9)
 
 

@@ -1,20 +1,17 @@
 """The linear estimate of least error, from a model of how signals move in time."""
 
-from functools import partial
 from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
 from graphcs._gaussian.kalman import Filter
-from graphcs._gaussian.outliers import warn_of_outliers
 from graphcs._gaussian.smoother import run_record
 from graphcs._input.params import check_flag
 from graphcs._input.tables import Table
 from graphcs._input.times import Clock
-from graphcs._runtime.aliases import Array, MatrixLike
+from graphcs._runtime.aliases import Array
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.parallel import progress, single_threaded_blas
-from graphcs._runtime.warn import is_scoring
 from graphcs.priors._learning.dynamics.history import History
 from graphcs.recovery._kalman_model import KalmanModel
 from graphcs.recovery._stream import KalmanStream
@@ -23,8 +20,6 @@ from graphcs.recovery.solvers._wiener import WienerFilter
 from graphcs.sensing._archive import File
 from graphcs.sensing._operator import optimism_of, rows_by_slot
 from graphcs.sensing._season import Season
-
-_MAX_MEASUREMENTS = 10_000
 
 
 class KalmanRecovery(PriorRecovery):
@@ -36,9 +31,10 @@ class KalmanRecovery(PriorRecovery):
     nothing of time, this is `WienerRecovery`. Any sampler will do, but most of the gain
     comes from a `ScheduledSampler`.
 
-    Rows are consecutive instants, or are placed by their time index. The state holds
-    every node up to 300, and above that the 300 leading directions; the others are
-    estimated without memory. The limit is 10,000 measurements, over all slots.
+    Rows are consecutive instants, or are placed by their time index. Each call of
+    `predict` starts afresh, knowing only the mean, and computes a Dask array first. The
+    state holds every node up to 300, and above that the 300 leading directions; the
+    others are estimated without memory. The limit is 10,000 sums, over all slots.
 
     Parameters
     ----------
@@ -78,7 +74,6 @@ class KalmanRecovery(PriorRecovery):
     True
     """
 
-    _has_prior_mean = True
     _predicts_in_blocks = False
 
     def __init__(
@@ -100,12 +95,6 @@ class KalmanRecovery(PriorRecovery):
 
     def _fit(self, Y: Table, signals: Any) -> None:
         operator, matrix = self.operator_, self.operator_.matrix
-        if operator.shape[0] > _MAX_MEASUREMENTS:
-            raise ValueError(
-                f"KalmanRecovery holds a square matrix of all {operator.shape[0]:,} "
-                f"measurements, which is above its limit of {_MAX_MEASUREMENTS:,}. Use "
-                "fewer measurements or a shorter period."
-            )
         check_flag("smooth", self.smooth)
         clock, period = Clock.of_index(Y.index), len(rows_by_slot(operator))
         gaps, m = clock.steps(Y.index, Y.values.shape[0])[0], matrix.shape[0] // period
@@ -135,6 +124,9 @@ class KalmanRecovery(PriorRecovery):
     def _set_model(self, model: KalmanModel) -> None:
         self._model, self.noise_ = model, model.kalman.noise
         self.mean_, self.loading_, self.transition_, _ = model.kalman.dynamics
+        self._has_error_bars = bool(
+            model.wiener.calibrations if model.wiener else model.bars
+        )
 
     def _export(self) -> dict[str, Any]:
         return self._model.export() | (self._season.pack() if self._season else {})
@@ -143,62 +135,19 @@ class KalmanRecovery(PriorRecovery):
         self._set_model(KalmanModel.restore(self.operator_, state))
         self._season = Season.unpack(state, len(self.mean_))
 
-    def _estimate(self, Y: Table, with_std: bool = False) -> tuple[Array, ...]:
-        kalman, clock, bars, wiener = model = self._model
+    def _decode(self, Y: Table, with_std: bool) -> tuple[Array, Array, Array]:
+        kalman, clock, bars, wiener = self._model
         smooth = check_flag("smooth", self.smooth)
         if wiener:
-            return self._decode(wiener, Y, with_std)
-        gaps = clock.steps(Y.index, Y.values.shape[0])[0]
-        Y, offsets = self._less_season(Y)
+            return self._decode_rows(wiener, Y, with_std)
+        gaps, gate = clock.steps(Y.index, Y.values.shape[0])[0], next(iter(bars), None)
         with progress("Recovering", len(gaps), self.verbose) as advance:
             X, std, rows = run_record(
-                kalman, dense(Y.values), gaps, smooth, with_std, model.gate, advance
+                kalman, dense(Y.values), gaps, smooth, with_std, gate, advance
             )
-        if not is_scoring():
-            warn_of_outliers(rows.outliers)
         if with_std:
             std = kalman.std(X, std, rows.factors(bars[smooth], smooth), bars[smooth])
-        X += 0 if offsets is None else offsets
-        return (X, std)[: 1 + with_std]
-
-    def predict(
-        self, Y: MatrixLike, return_std: bool = False, *, as_frame: bool = False
-    ) -> Any:
-        """Recover a run of signals. Each call starts afresh, knowing only the mean.
-
-        Parameters
-        ----------
-        Y : array or DataFrame of shape (n_signals, n_measurements)
-            In the order of time. NaN marks a sum that was not due or was lost, and a
-            row of NaN gives a forecast. A gap in a time index is time that passed. A
-            Dask array is computed first.
-        return_std : bool, default=False
-            Also give each reading's uncertainty. It is calibrated on held-out training
-            signals so that ±1.645 std covers 90%, and grows in a silence and when
-            recent measurements were surprising.
-        as_frame : bool, default=False
-            Return pandas DataFrames, with the node labels and the rows' index.
-
-        Returns
-        -------
-        X : ndarray of shape (n_signals, n_nodes)
-        std : ndarray of shape (n_signals, n_nodes)
-            Only if asked for.
-        """
-        check_is_fitted(self)
-        if return_std:
-            self._check_bars()
-        compute = partial(self._estimate, with_std=bool(return_std))
-        with single_threaded_blas(len(self.mean_) < 1000):
-            outputs = self._predict(Y, compute, as_frame)
-        return outputs if return_std else outputs[0]
-
-    def _check_bars(self) -> None:
-        if self._model.gate is None:
-            raise ValueError(
-                "Error bars are calibrated on held-out signals, which takes at least "
-                "three training signals. Fit on more."
-            )
+        return X, std, rows.outliers
 
     def stream(self, resume: File | None = None) -> KalmanStream:
         """Start a filter that takes one row at a time, and keeps its state.
@@ -214,7 +163,7 @@ class KalmanRecovery(PriorRecovery):
             Its ``update(y, time=None)`` gives the numbers that `predict` gives.
         """
         check_is_fitted(self)
-        self._check_bars()
+        self._check_error_bars()
         if check_flag("smooth", self.smooth):
             raise ValueError(
                 "A stream cannot smooth, since later rows have not come yet. Call "

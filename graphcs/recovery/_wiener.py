@@ -1,19 +1,14 @@
 """The linear estimate of least error, under a prior."""
 
-from functools import partial
 from typing import Any
-
-from sklearn.utils.validation import check_is_fitted
 
 from graphcs._input.params import check_amount
 from graphcs._input.tables import Table
-from graphcs._runtime.aliases import Array, MatrixLike
+from graphcs._runtime.aliases import Array
 from graphcs._runtime.parallel import progress, single_threaded_blas
 from graphcs.recovery._with_prior import PriorRecovery
 from graphcs.recovery.solvers._wiener import WienerFilter
 from graphcs.sensing._season import Season
-
-_MAX_MEASUREMENTS = 10_000
 
 
 class WienerRecovery(PriorRecovery):
@@ -64,7 +59,6 @@ class WienerRecovery(PriorRecovery):
     array([[ 4.,  8., 12.]])
     """
 
-    _has_prior_mean = True
     _learns_in_blocks = True
 
     def __init__(
@@ -85,15 +79,8 @@ class WienerRecovery(PriorRecovery):
         self.verbose = verbose
 
     def _fit(self, Y: Table, signals: Any) -> None:
-        m, n = self.operator_.shape
-        if m > _MAX_MEASUREMENTS:
-            raise ValueError(
-                f"WienerRecovery factors an m × m matrix, and m = {m:,} is above its "
-                f"limit of {_MAX_MEASUREMENTS:,}. Use fewer measurements or "
-                "SmoothRecovery."
-            )
         with (
-            single_threaded_blas(n < 1000),
+            single_threaded_blas(self.operator_.shape[1] < 1000),
             progress("Learning the prior", 2, self.verbose) as advance,
         ):
             model, channel = self._learn_prior(Y, signals, self.shrinkage)
@@ -105,9 +92,10 @@ class WienerRecovery(PriorRecovery):
     def _set_filter(self, wiener: WienerFilter, shrinkage: float) -> None:
         self._filter, self.shrinkage_ = wiener, shrinkage
         self.mean_, self.noise_ = wiener.mean, wiener.noise
+        self._has_error_bars = bool(wiener.calibrations)
 
-    def _estimate(self, Y: Table, with_std: bool = False) -> tuple[Array, ...]:
-        return self._decode(self._filter, Y, with_std)
+    def _decode(self, Y: Table, with_std: bool) -> tuple[Array, Array, Array]:
+        return self._decode_rows(self._filter, Y, with_std)
 
     def _export(self) -> dict[str, Any]:
         season = self._season.pack() if self._season else {}
@@ -117,36 +105,3 @@ class WienerRecovery(PriorRecovery):
         shrinkage = check_amount("shrinkage", state["shrinkage"], 1)
         self._set_filter(WienerFilter.restore(self.operator_, state), shrinkage)
         self._season = Season.unpack(state, len(self.mean_))
-
-    def predict(
-        self, Y: MatrixLike, return_std: bool = False, *, as_frame: bool = False
-    ) -> Any:
-        """Recover a signal from each row of measurements.
-
-        Parameters
-        ----------
-        Y : array, DataFrame or Dask array of shape (n_signals, n_measurements)
-            NaN marks a lost packet. A row with nothing left gives ``mean_``.
-        return_std : bool, default=False
-            Also give each reading's uncertainty, which grows with lost packets. It is
-            calibrated on held-out training signals so that ±1.645 std covers 90%.
-            Under a `FixedPrior` it is the posterior's.
-
-        Returns
-        -------
-        X : ndarray of shape (n_signals, n_nodes)
-        std : ndarray of shape (n_signals, n_nodes)
-            Only if asked for.
-        """
-        check_is_fitted(self)
-        if return_std and not self._filter.calibrations:
-            raise ValueError(
-                "Error bars are calibrated on held-out signals, which takes at least "
-                "three training signals. Fit on more, or leave out return_std."
-            )
-        with single_threaded_blas(len(self.mean_) < 1000):
-            if return_std:
-                return self._predict(
-                    Y, partial(self._estimate, with_std=True), as_frame, 2
-                )
-            return super().predict(Y, as_frame=as_frame)

@@ -2,17 +2,13 @@
 
 from typing import Any
 
-from scipy import sparse
-
 from graphcs._input.params import check_amount, check_count, check_flag
 from graphcs._runtime.aliases import GraphLike, Seed
-from graphcs._runtime.parallel import Advance, progress
-from graphcs.priors._learning.model import Gaussian, SignalModel
+from graphcs._runtime.parallel import progress
+from graphcs.priors._learning.model import SignalModel
 from graphcs.priors._learning.validation import (
     Channel,
     choose_shrinkage,
-    held_out_estimates,
-    optimism,
 )
 from graphcs.sampling._design.turns import Designer, design_weights
 from graphcs.sampling._design.weights import optimize_weights, unit_rows, useful_rank
@@ -20,13 +16,7 @@ from graphcs.sampling._local import LocalAggregationSampler, gaussian_weights
 from graphcs.sampling._problem import Problem
 from graphcs.sampling._slots import TurnLearningSampler
 from graphcs.sensing import SensingOperator
-from graphcs.sensing._operator import replace
 
-# The optimism is measured on up to three folds, until they hold this many readings.
-_ENOUGH_READINGS = 20_000
-# On this much data it is left at 1. Measuring it would take a quarter of the fit, and
-# on long histories it does not improve the interval score.
-_AMPLE_ROWS, _AMPLE_READINGS = 1000, 1_000_000
 _MAX_ENTRIES = 200_000_000
 
 
@@ -138,41 +128,19 @@ class LearnedLocalAggregationSampler(TurnLearningSampler, LocalAggregationSample
         start = unit_rows(gaussian_weights(mask, self.random_state))
         with progress("Learning weights", None, self.verbose) as advance:
             choose_shrinkage(model, Channel(start, self.noise))
-            matrix, ratio = self._learn_weights(model, start, advance)
-        operator = SensingOperator(matrix, nodes, problem.graph, self.n_hops_)
-        return replace(operator, optimism=ratio)
+            covariance = model.gaussian().blend(
+                model.shrinkage, useful_rank(len(nodes))
+            )
+            matrix, self.n_iter_ = optimize_weights(
+                start, covariance, self.noise, self.max_iter, advance
+            )
+        return SensingOperator(matrix, nodes, problem.graph, self.n_hops_)
 
     def _designer(
         self, problem: Problem, model: SignalModel, plain: SensingOperator, period: int
     ) -> Designer:
         settings = self.noise, self.max_iter, self.random_state
         return design_weights(plain.matrix, period, *settings)
-
-    def _learn_weights(
-        self, model: SignalModel, start: sparse.csr_array, advance: Advance
-    ) -> tuple[sparse.csr_array, float]:
-        """Return the weights and their `optimism`.
-
-        Weights fitted without a fold measure that, and are a warm start for the final
-        ones. The reverse would leak the fold into them.
-        """
-
-        def fit(gaussian: Gaussian, start: Any) -> tuple[sparse.csr_array, int]:
-            covariance = gaussian.blend(model.shrinkage, useful_rank(start.shape[0]))
-            return optimize_weights(
-                start, covariance, self.noise, self.max_iter, advance
-            )
-
-        def loss(fold: Any, matrix: sparse.csr_array) -> float:
-            estimates = held_out_estimates(model, fold, Channel(matrix, self.noise))[0]
-            return (fold.errors(estimates) ** 2).sum(where=fold.known)
-
-        is_ample = len(model) >= max(_AMPLE_ROWS, _AMPLE_READINGS / start.shape[1])
-        folds = [] if is_ample else list(model.folds(_ENOUGH_READINGS, most=3))
-        trials = [fit(fold.gaussian, start)[0] for fold in folds]
-        matrix, self.n_iter_ = fit(model.gaussian(), trials[0] if trials else start)
-        in_sample = sum(loss(fold, matrix) for fold in folds)
-        return matrix, optimism(sum(map(loss, folds, trials)), in_sample)
 
 
 def _check_size(m: int, n: int) -> None:

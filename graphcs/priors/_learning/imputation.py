@@ -13,7 +13,7 @@ from graphcs.priors._learning.moments import FoldMoments, Moments, node_scales
 # Of the covariance that imputes. Choosing them by cross-validation earns under 1%.
 _RANK, _SHRINKAGE = 96, 0.15
 # The stationary part counts as this many signals, against those in which two nodes
-# both report. On 150 rows with 70% gaps, the RMSE is 24% higher without it.
+# both report. On 150 rows with 70% gaps, the RMSE is 2% higher without it.
 _PSEUDO_COUNT = 10
 # There is one more sweep for each such share of gaps: with half of each node's record
 # out, a single sweep costs 11%.
@@ -39,12 +39,13 @@ def impute(
     gaps, guess = np.isnan(sample), _first_guess(sample, variance)
     moments, share = [Moments.of(guess[part]) for part in parts], gaps.mean()
     del guess
-    least = _PSEUDO_COUNT / (_PSEUDO_COUNT + len(sample) * (1 - share) ** 2)
+    pairs = len(sample) * (1 - share) ** 2
+    shrinkage = max(_SHRINKAGE, _PSEUDO_COUNT / (_PSEUDO_COUNT + pairs))
     for _ in range(min(6, 1 + int(share / _GAPS_PER_SWEEP))):
         folds, found = FoldMoments(moments, modes, variance), []
         moments = folds.moments  # so each part gains from those imputed before it
         for k, part in enumerate(parts):
-            imputer = _imputer(folds.gaussian(without=k), max(_SHRINKAGE, least))
+            imputer = _imputer(folds.gaussian(without=k), shrinkage)
             filled, lost = imputer.fill(sample[part]), gaps[part]
             errors = imputer.draw_errors(lost, k)
             moments[k] = widened(Moments.of(filled), lost, errors).factored()
@@ -77,7 +78,8 @@ def _imputer(gaussian: Gaussian, shrinkage: float) -> Imputer:
 def _first_guess(signals: Array, variance: Array) -> Array:
     """Fill each gap as far from its node's mean as the row's readings are from theirs.
 
-    With means alone, a station that was long closed would seem unrelated to the rest.
+    With means alone, a station that was long closed would seem unrelated to the rest,
+    and the RMSE on air quality is 1 to 2% higher.
     """
     gaps, mean = np.isnan(signals), np.nanmean(signals, axis=0)
     scale = node_scales(variance, len(gaps) - gaps.sum(axis=0))

@@ -140,9 +140,9 @@ class SignalModel(ABC):
         """Return one of the `n_folds`."""
         raise NotImplementedError
 
-    def folds(self, enough: float = np.inf, most: int | None = None) -> Iterator[Fold]:
+    def folds(self, enough: float = np.inf) -> Iterator[Fold]:
         """Yield the folds, the latest first, until they hold `enough` readings."""
-        for k in range(self.n_folds)[::-1][:most]:
+        for k in reversed(range(self.n_folds)):
             yield (fold := self.fold(k))
             if (enough := enough - np.count_nonzero(fold.known)) <= 0:
                 return

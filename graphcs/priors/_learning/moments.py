@@ -10,8 +10,8 @@ from graphcs._runtime.aliases import Array
 from graphcs._runtime.parallel import slices
 from graphcs.priors._learning.model import Gaussian
 
-# Up to this many nodes each fold has the spectrum of its own scales, which lowers the
-# RMSE from 20 signals by 3 to 5%. On more nodes, errors of single scales average out.
+# Up to this many nodes each fold has the spectrum of its own scales. From 20 signals
+# that lowers learned sites' interval score by 3%. On more nodes, errors average out.
 _RESCALED_UP_TO = 256
 
 

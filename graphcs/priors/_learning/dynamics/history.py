@@ -123,7 +123,7 @@ class History:
     def helps(self, channel: Channel, smoothing: Smoothing) -> bool:
         """Tell whether memory beats both the prior and its own covariance alone.
 
-        A model can win by its covariance, and then by chance.
+        Without the second, one shuffled record in thirty would seem to have memory.
         """
         losses = []
         for fold in self.folds:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from graphcs._gaussian.covariance import weigh
+from graphcs._gaussian.covariance import Innovation
 from graphcs._runtime.aliases import Array
 
 # Error bars are scaled so that this share of held-out readings lies in its interval.
@@ -35,32 +35,6 @@ def z_scores(deviations: Array, variance: Array) -> Array:
     """Standardize the estimates' deviations from their mean, and clip them at ±2."""
     scores = deviations / np.sqrt(variance + 1e-300)
     return scores.clip(-2, 2, out=scores)
-
-
-class Innovation(NamedTuple):
-    """How far each row's measurements are from what a Gaussian model expects."""
-
-    length: Array  # the squared Mahalanobis length, d²
-    size: Array | int  # the number of measurements behind it, m
-    level: Array | None = None  # the z-score of the network's estimated mean, if known
-
-    @classmethod
-    def of(
-        cls, deviations: Array, weights: Array, mean: Array, root: Array
-    ) -> "Innovation":
-        """Measure rows of `deviations`, whose covariance is ``root @ root.T``.
-
-        `weights` are those times its inverse; `mean` is as from `Projection`.
-        """
-        spread = np.sqrt(weigh(root, mean[None])[0] @ mean) or 1.0
-        length = np.einsum("ij,ij->i", weights, deviations)
-        return cls(length, len(root), weights @ mean / spread)
-
-    def shape(self) -> tuple[Array, Array | int]:
-        """Return d² and its degrees of freedom, without the part that the level is."""
-        if self.level is None:
-            return self.length, self.size
-        return np.maximum(self.length - self.level**2, 0), self.size - 1
 
 
 class Calibration(NamedTuple):

@@ -34,13 +34,28 @@ class Covariance(NamedTuple):
         errors = 0.0 if sensor_variance is None else sensor_variance
         heard = matrix * (self.nugget + errors)
         gram = loading @ loading.T + (heard @ matrix.T).toarray()
-        return Projection(self.factor, loading, spread, gram)
+        with_mean = loading @ self.factor.mean(axis=0) + spread.mean(axis=1)
+        return Projection(self.factor, loading, spread, gram, with_mean)
 
     def cut(self, rank: int) -> "Covariance":
         """Keep `rank` leading directions, and add the rest to the nugget."""
         if self.factor.shape[1] <= rank:
             return self
         return leading([(1.0, self.factor.T)], self.nugget, rank)
+
+
+class Innovation(NamedTuple):
+    """How far each row's measurements are from what a Gaussian model expects."""
+
+    length: Array  # the squared Mahalanobis length, d²
+    size: Array | int  # the number of measurements behind it, m
+    level: Array | None = None  # the z-score of the network's estimated mean, if known
+
+    def shape(self) -> tuple[Array, Array | int]:
+        """Return d² and its degrees of freedom, without the part that the level is."""
+        if self.level is None:
+            return self.length, self.size
+        return np.maximum(self.length - self.level**2, 0), self.size - 1
 
 
 class Projection(NamedTuple):
@@ -50,6 +65,7 @@ class Projection(NamedTuple):
     loading: Array
     spread: sparse.csr_array
     gram: Array
+    with_mean: Array  # each sum's covariance with the mean of all nodes
 
     def expand(self, weights: Array) -> Array:
         """Return ``weights @ ΦC``."""
@@ -59,9 +75,23 @@ class Projection(NamedTuple):
         """Return the same, to `expand` at some of the nodes only."""
         return self._replace(factor=self.factor[nodes], spread=self.spread[:, nodes])
 
-    def with_mean(self) -> Array:
-        """Return each measurement's covariance with the mean of all nodes."""
-        return self.loading @ self.factor.mean(axis=0) + self.spread.mean(axis=1)
+    def condition(
+        self, deviations: Array, root: Array, kept: Any = slice(None)
+    ) -> tuple[Array, Innovation]:
+        """Return the nodes' expected deviations, given rows of those of the kept sums.
+
+        `root` is the `cholesky` factor of those sums' covariance.
+        """
+        weights, with_mean = (
+            np.zeros((len(deviations), len(self.gram))),
+            self.with_mean[kept],
+        )
+        weights[:, kept] = found = weigh(root, deviations)
+        spread = np.sqrt(weigh(root, with_mean[None])[0] @ with_mean) or 1.0
+        length = np.einsum("ij,ij->i", found, deviations)
+        return self.expand(weights), Innovation(
+            length, len(root), found @ with_mean / spread
+        )
 
     def explained(self, kept: Array, root: Array) -> Array:
         """Return the variance of each node that the kept measurements account for."""

@@ -11,7 +11,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from graphcs._gaussian.calibration import Calibration, Innovation, z_scores
+from graphcs._gaussian.calibration import Calibration, z_scores
+from graphcs._gaussian.covariance import Innovation
 from graphcs._gaussian.memo import Memo
 from graphcs._gaussian.outliers import FAR, screen
 from graphcs._gaussian.state_space import Dynamics, carry, diagonal_blocks
@@ -183,7 +184,7 @@ class Filter:
         """Return the covariance of the whitened innovations with the static part."""
         if not self._has_static:
             return np.zeros((len(gain.kept), len(self.prior_variance)))
-        (factor, loading, spread, _), kept = self._static, gain.kept
+        (factor, loading, spread, *_), kept = self._static, gain.kept
         return gain.whitener @ (loading[kept] @ factor.T + spread[kept].toarray())
 
     def variance(self, gain: Gain) -> Array:

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphcs._gaussian.calibration import Calibration, Innovation
+from graphcs._gaussian.calibration import Calibration
+from graphcs._gaussian.covariance import Innovation
 from graphcs._gaussian.kalman import Pass
 from graphcs._runtime.aliases import Array
 

@@ -66,12 +66,6 @@ class Fold(NamedTuple):
     signals: Array  # of those rows, with random draws in their gaps
     known: Array  # the mask of real readings
 
-    def errors(self, deviations: Array) -> Array:
-        """Turn estimates less the mean into absolute errors, in place."""
-        deviations += self.gaussian.mean
-        deviations -= self.signals
-        return np.abs(deviations, out=deviations)
-
 
 class Task(NamedTuple):
     """What a prior is fitted to."""

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from graphcs._gaussian.calibration import Innovation
 from graphcs._gaussian.covariance import Projection, cholesky, weigh
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.warn import warn
@@ -37,6 +36,11 @@ class Channel(NamedTuple):
             Channel(self.matrix[d], self.noise, sums if sums is None else sums[:, d])
             for d in masks
         ]
+
+    def project(self, model: SignalModel, fold: Fold, shrinkage: float) -> Projection:
+        """Return what the sums see of a fold's Gaussian, and of the sensors' errors."""
+        visible = fold.gaussian.visible(shrinkage, self.matrix)
+        return visible.project(self.matrix, model.sensor_variance)
 
     def measure(self, fold: Fold) -> tuple[Array, Array]:
         """Return a fold's measurements less their expectation, and its covered rows.
@@ -92,25 +96,6 @@ def _measure_noise(Y: Array, clean: Array, warn_if_large: bool) -> float:
     return noise
 
 
-def _project(
-    model: SignalModel, fold: Fold, shrinkage: float, matrix: sparse.csr_array
-) -> Projection:
-    visible = fold.gaussian.visible(shrinkage, matrix)
-    return visible.project(matrix, model.sensor_variance)
-
-
-def held_out_estimates(
-    model: SignalModel, fold: Fold, channel: Channel
-) -> tuple[Array, Array, Innovation]:
-    """Return a fold's Wiener estimates less the mean, covered rows and innovations."""
-    measured, covered = channel.measure(fold)
-    projection = _project(model, fold, model.shrinkage, channel.matrix)
-    root = cholesky(projection.gram, channel.noise)
-    weights = weigh(root, measured)
-    innovation = Innovation.of(measured, weights, projection.with_mean(), root)
-    return projection.expand(weights), covered, innovation
-
-
 def optimism(out_of_sample: float, in_sample: float) -> float:
     """Return how much larger a learned Φ's squared error is on new signals.
 
@@ -142,7 +127,7 @@ def _losses(
 ) -> Iterator[float]:
     """Yield the squared error at real readings for each shrinkage."""
     some = slice(None, None, -(-fold.known.shape[1] // _ENOUGH_NODES))
-    ends = [_project(model, fold, s, channel.matrix).at(some) for s in (0, 1)]
+    ends = [channel.project(model, fold, s).at(some) for s in (0, 1)]
     grams = [end.gram for end in ends]
     crosses = [end.expand(np.eye(len(end.gram))) for end in ends]
     measured, known = channel.measure(fold)[0], fold.known[:, some]

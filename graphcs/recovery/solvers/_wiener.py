@@ -6,18 +6,17 @@ import numpy as np
 
 from graphcs._gaussian.calibration import (
     Calibration,
-    Innovation,
     calibrate,
     stack_calibrations,
     unstack_calibrations,
     z_scores,
 )
-from graphcs._gaussian.covariance import Covariance, cholesky, weigh
+from graphcs._gaussian.covariance import Covariance, Innovation, cholesky
 from graphcs._gaussian.outliers import screen
 from graphcs._input.params import check_amount
 from graphcs._runtime.aliases import Array
 from graphcs.priors._learning.model import SignalModel
-from graphcs.priors._learning.validation import Channel, held_out_estimates
+from graphcs.priors._learning.validation import Channel
 from graphcs.recovery._batches import Solve
 from graphcs.sensing._operator import SensingOperator, optimism_of
 
@@ -48,7 +47,6 @@ class WienerFilter:
         self.calibrations: list[Calibration] = []
         self._expected = operator.matrix @ mean
         self._projection = covariance.project(operator.matrix, sensor_variance)
-        self._with_mean = self._projection.with_mean()
         self._root = cholesky(self._projection.gram, noise)
         self._std = np.sqrt(self._projection.gram.diagonal() + noise**2)
         slots = operator.slots
@@ -110,14 +108,15 @@ class WienerFilter:
         std = np.sqrt(self._error_variance(kept, turn)) if with_std else None
 
         def solve(Y: Array, out: Array) -> int:
-            weights = np.zeros((len(Y), len(kept)))
-            innovation = Innovation(np.zeros(len(Y)), 0)
             is_far, is_code = screen(Y, self._expected[kept], self._std[kept])
-            if root is not None:
+            if root is None:
+                deviations, innovation = (
+                    np.zeros((len(Y), n)),
+                    Innovation(np.zeros(len(Y)), 0),
+                )
+            else:
                 Y = Y - self._expected[kept]
-                weights[:, kept] = found = weigh(root, Y)
-                innovation = Innovation.of(Y, found, self._with_mean[kept], root)
-            deviations = self._projection.expand(weights)
+                deviations, innovation = self._projection.condition(Y, root, kept)
             np.add(deviations, self.mean, out=out[:, :n])
             is_improbable = calibration.outliers(innovation) if calibration else False
             out[:, -1] = is_code | is_far & is_improbable
@@ -165,13 +164,19 @@ def _calibrate(
     """
     found = []
     for fold in model.folds(max(_ENOUGH_READINGS, _ENOUGH_ROWS * len(posterior))):
-        deviations, covered, innovation = held_out_estimates(model, fold, channel)
-        scores = z_scores(deviations, variance).astype(np.float32)
+        measured, covered = channel.measure(fold)
+        seen = channel.project(model, fold, model.shrinkage)
+        X, (length, _, level) = seen.condition(
+            measured, cholesky(seen.gram, channel.noise)
+        )
+        scores = z_scores(X, variance).astype(np.float32)
+        X += fold.gaussian.mean
+        X -= fold.signals
         judged = fold.known | covered[:, None] | model.unseen
-        found.append((fold.errors(deviations), judged, scores, *innovation[::2]))
+        found.append((np.abs(X, out=X), judged, scores, length, level))
     errors, judged, scores, length, level = map(
         np.concatenate, zip(*found, strict=True)
     )
-    del found, fold, deviations
+    del found, fold, seen, X
     innovation = Innovation(length, channel.matrix.shape[0], level)
     return calibrate(errors, judged, posterior, scores, innovation)

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from graphcs._gaussian.calibration import Calibration, Innovation, calibrate
+from graphcs._gaussian.calibration import Calibration, calibrate
+from graphcs._gaussian.covariance import Innovation
 from graphcs._gaussian.kalman import Filter
 from graphcs._gaussian.running_bars import DECAY, Innovations
 from graphcs._gaussian.smoother import run_record

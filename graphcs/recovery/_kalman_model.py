@@ -15,8 +15,8 @@ from graphcs._gaussian.covariance import Covariance
 from graphcs._gaussian.kalman import Filter
 from graphcs._gaussian.state_space import Dynamics
 from graphcs._input.times import Clock
-from graphcs._runtime.aliases import Array
 from graphcs.recovery.solvers._wiener import WienerFilter
+from graphcs.sensing._archive import stored
 from graphcs.sensing._operator import SensingOperator, rows_by_slot
 
 
@@ -86,14 +86,3 @@ def _old_bars(state: dict[str, Any], n: int) -> list[Calibration]:
             factors, scaling, strict=True
         )
     ]
-
-
-def stored(state: dict[str, Any], key: str, *shape: int | None) -> Array:
-    """Return an entry of a file if it is finite and of this shape; None is any size."""
-    array = np.asarray(state.get(key))
-    fits = array.ndim == len(shape) and all(
-        size in (None, actual) for size, actual in zip(shape, array.shape, strict=False)
-    )
-    if not (fits and array.dtype.kind in "fiu" and np.isfinite(array).all()):
-        raise ValueError(f"Its {key!r} is missing, or is not {shape} finite numbers.")
-    return array.astype(np.float64)

@@ -13,8 +13,8 @@ from graphcs._runtime.aliases import Array, Labels, MatrixLike
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.warn import warn
 from graphcs.exceptions import DataWarning
-from graphcs.recovery._kalman_model import KalmanModel, stored
-from graphcs.sensing._archive import File, Refused, read_archive, write_archive
+from graphcs.recovery._kalman_model import KalmanModel
+from graphcs.sensing._archive import File, Refused, read_archive, stored, write_archive
 from graphcs.sensing._measurements import read_measurements
 from graphcs.sensing._operator import SensingOperator, measurement_names
 from graphcs.sensing._season import Season

@@ -115,6 +115,17 @@ def read_archive(
             ) from error
 
 
+def stored(state: dict[str, Any], key: str, *shape: int | None) -> Array:
+    """Return an entry of a file if it is finite and of this shape; None is any size."""
+    array = np.asarray(state.get(key))
+    fits = array.ndim == len(shape) and all(
+        size in (None, actual) for size, actual in zip(shape, array.shape, strict=False)
+    )
+    if not (fits and array.dtype.kind in "fiu" and np.isfinite(array).all()):
+        raise ValueError(f"Its {key!r} is missing, or is not {shape} finite numbers.")
+    return array.astype(np.float64)
+
+
 def pack_sparse(prefix: str, matrix: sparse.csr_array) -> dict[str, Any]:
     """Name the three arrays of a CSR matrix."""
     return {f"{prefix}_{part}": getattr(matrix, part) for part in _CSR_PARTS}

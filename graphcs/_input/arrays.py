@@ -198,8 +198,8 @@ def check_shape(
         )
 
 
-def refuse_infinity(X: Any, name: str, unit: str) -> None:
-    """Name the first infinite value, if there is one."""
+def refuse_infinity(X: Any, name: str, unit: str, start: int = 0) -> None:
+    """Name the first infinite value, if there is one; rows count from `start`."""
     values = X.data if sparse.issparse(X) else X
     # Reductions make no temporary, however large the batch.
     with np.errstate(over="ignore", invalid="ignore"):
@@ -208,6 +208,6 @@ def refuse_infinity(X: Any, name: str, unit: str) -> None:
     if np.isinf([np.fmax.reduce(values, None), np.fmin.reduce(values, None)]).any():
         rows, columns = (abs(X) == np.inf).nonzero()
         raise ValueError(
-            f"{name} contains infinity, first in row {rows[0]} at {unit} {columns[0]}. "
-            "Use NaN for a missing value."
+            f"{name} contains infinity, first in row {start + rows[0]} at {unit} "
+            f"{columns[0]}. Use NaN for a missing value."
         )

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from graphcs._input.arrays import refuse_infinity
 from graphcs._input.lazy import is_lazy, reduce_rows
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.parallel import slices
@@ -77,12 +78,7 @@ def _scan(rows: Array, block: Array, start: int) -> Survey:
         sums += values.view(np.uint64).sum(axis=0)
         if not (known := np.isfinite(values)).all():
             has_gaps = True
-            if np.isinf(values).any():
-                row, node = np.argwhere(np.isinf(values))[0]
-                raise ValueError(
-                    f"The signals contain infinity, first in row {offset + row} at "
-                    f"node {node}. Use NaN for a missing value."
-                )
+            refuse_infinity(values, "The training set", "node", offset)
         new = np.flatnonzero(np.isinf(first) & known.any(axis=0))
         first[new] = offset + known[:, new].argmax(axis=0)
     rows = rows[(start <= rows) & (rows < start + len(block))]

@@ -1,5 +1,6 @@
 """Conditioning a Gaussian on each row's own measurements, with error bars."""
 
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -18,6 +19,7 @@ from graphcs._runtime.aliases import Array
 from graphcs.priors._learning.model import SignalModel
 from graphcs.priors._learning.validation import Channel
 from graphcs.recovery._batches import Solve
+from graphcs.sensing._archive import stored
 from graphcs.sensing._operator import SensingOperator, optimism_of
 
 # What a file calls the mean, the covariance, the nodes' variances and their sensors'.
@@ -138,18 +140,13 @@ class WienerFilter:
     @classmethod
     def restore(cls, operator: SensingOperator, state: dict[str, Any]) -> Self:
         """Rebuild a filter, and refuse arrays that do not fit the operator."""
-        n = operator.shape[1]
-        mean, factor, *variances = (state[name] for name in _SAVED)
-        if not (
-            all(np.shape(array) == (n,) for array in (mean, *variances))
-            and np.shape(factor)[:-1] == (n,)
-            and all(np.isfinite(array).all() for array in (mean, factor, *variances))
-            and np.min(variances) >= 0
-        ):
-            raise ValueError(f"the prior is not that of {n} nodes")
-        nugget, variance, sensors = variances
+        n, get = operator.shape[1], partial(stored, state)
+        nugget, variance, sensors = (get(name, n) for name in _SAVED[2:])
+        if np.min([nugget, variance, sensors]) < 0:
+            raise ValueError("Its prior has a negative variance.")
+        covariance = Covariance(get("factor", n, None), nugget)
         noise = check_amount("noise", state["noise"])
-        self = cls(operator, mean, Covariance(factor, nugget), variance, sensors, noise)
+        self = cls(operator, get("mean", n), covariance, variance, sensors, noise)
         self.calibrations = unstack_calibrations(state, len(self._turns), n)
         return self
 

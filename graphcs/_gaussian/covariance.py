@@ -23,6 +23,12 @@ class Covariance(NamedTuple):
     def at(self, nodes: Array) -> "Covariance":
         return Covariance(self.factor[nodes], self.nugget[nodes])
 
+    def rows(self, nodes: Array) -> Array:
+        """Return the rows of C at distinct nodes."""
+        rows = self.factor[nodes] @ self.factor.T
+        rows[np.arange(len(nodes)), nodes] += self.nugget[nodes]
+        return rows
+
     def dot(self, right: Array) -> Array:
         return self.factor @ (self.factor.T @ right) + self.nugget[:, None] * right
 

@@ -10,7 +10,7 @@ from graphcs.priors._learning.model import SignalModel
 from graphcs.priors._learning.validation import Channel, choose_shrinkage
 from graphcs.sampling._constraints import read_limits, read_targets
 from graphcs.sampling._design.gains import Goal, reader
-from graphcs.sampling._design.held_out import model_curve, validate, variance_left
+from graphcs.sampling._design.held_out import model_errors, validate
 from graphcs.sampling._design.limits import Limits
 from graphcs.sampling._design.reliability import reliability
 from graphcs.sampling._design.sites import choose_nodes
@@ -159,13 +159,11 @@ class LearnedNodeSampler(TurnLearningSampler):
             choose_shrinkage(model, channel, targets=goal.targets)
         covariance = goal.approximate(gaussian, model.shrinkage, rank)
         nodes = choose_nodes(covariance, goal, limits, feasible)
-        if model.is_given:
-            curve, ratio = model_curve(gaussian, nodes, goal), 1.0
-        else:
-            curve, ratio = validate(
-                model, rank, thin(spread, goal, limits, nodes), nodes
-            )
-        variance = variance_left(covariance, nodes, goal.noise)
+        curve, variance = model_errors(gaussian, model.shrinkage, nodes, goal)
+        ratio = 1.0
+        if not model.is_given:
+            small = thin(spread, goal, limits, nodes)
+            curve, ratio = validate(model, rank, small, nodes)
 
         self.error_curve_ = curve
         # The model says where the error lies, and the held-out signals how large it is.

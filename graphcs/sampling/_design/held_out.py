@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 from sklearn.isotonic import isotonic_regression
 
-from graphcs._gaussian.covariance import Covariance, cholesky
+from graphcs._gaussian.covariance import cholesky
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.parallel import slices
 from graphcs.priors._learning.model import Gaussian, SignalModel
@@ -43,10 +43,10 @@ def validate(
         step = 1 + len(rows) * len(small.nodes) * m // _MAX_ERRORS
         deviations = fold.signals[::step, small.nodes] - gaussian.mean
         known = fold.known[::step, small.nodes]
+        both = reader(np.union1d(own, nodes), len(small.nodes))
+        exact = gaussian.visible(shrinkage, both)
         theirs, ours = (
-            prefix_errors(
-                _rows(gaussian, shrinkage, some), some, deviations, known, goal
-            )
+            prefix_errors(exact.rows(some), some, deviations, known, goal)
             for some in (own, nodes)
         )
         out_of_sample, in_sample = out_of_sample + theirs, in_sample + ours[-1]
@@ -56,12 +56,16 @@ def validate(
     return curve, optimism(out_of_sample[-1], in_sample)
 
 
-def model_curve(gaussian: Gaussian, nodes: Array, goal: Goal) -> Array:
-    """Return the RMSE that a Gaussian predicts for each leading part of `nodes`."""
-    rows = _rows(gaussian, 0, nodes)
-    effects = _whiten(rows, nodes, goal.noise, rows[:, :1])[1]
-    left = gaussian.variances(0) @ goal.targets - np.cumsum(effects**2 @ goal.targets)
-    return np.sqrt(np.maximum(left, 0) / goal.targets.sum())
+def model_errors(
+    gaussian: Gaussian, shrinkage: float, nodes: Array, goal: Goal
+) -> tuple[Array, Array]:
+    """Predict the RMSE of each leading part of `nodes`, and each variance left."""
+    variance = gaussian.variances(shrinkage)
+    rows = gaussian.visible(shrinkage, reader(nodes, len(variance))).rows(nodes)
+    removed = _whiten(rows, nodes, goal.noise, rows[:, :1])[1] ** 2
+    left = variance @ goal.targets - np.cumsum(removed @ goal.targets)
+    curve = np.sqrt(np.maximum(left, 0) / goal.targets.sum())
+    return curve, np.maximum(variance - removed.sum(axis=0), 0)
 
 
 def prefix_errors(
@@ -92,22 +96,6 @@ def prefix_errors(
                 squares.append(np.vdot(errors * weights, errors))
             sums += np.take(squares, kept.cumsum())
     return sums
-
-
-def variance_left(covariance: Covariance, nodes: Array, noise: float) -> Array:
-    """Return each node's variance once all the given ones are read."""
-    projection = covariance.project(reader(nodes, len(covariance.nugget)))
-    explained = projection.explained(
-        np.ones(len(nodes), bool), cholesky(projection.gram, noise)
-    )
-    return np.maximum(covariance.diagonal() - explained, 0)
-
-
-def _rows(gaussian: Gaussian, shrinkage: float, nodes: Array) -> Array:
-    matrix = reader(nodes, len(gaussian.mean))
-    return (
-        gaussian.visible(shrinkage, matrix).project(matrix).expand(np.eye(len(nodes)))
-    )
 
 
 def _whiten(rows: Array, nodes: Array, noise: float, measured: Array) -> list[Array]:

@@ -82,22 +82,20 @@ class Projection(NamedTuple):
         return self._replace(factor=self.factor[nodes], spread=self.spread[:, nodes])
 
     def condition(
-        self, deviations: Array, root: Array, kept: Any = slice(None)
+        self, deviations: Array, root: Array | None, kept: Any = slice(None)
     ) -> tuple[Array, Innovation]:
         """Return the nodes' expected deviations, given rows of those of the kept sums.
 
-        `root` is the `cholesky` factor of those sums' covariance.
+        `root` is the `cholesky` factor of their covariance, or None if none is kept.
         """
-        weights, with_mean = (
-            np.zeros((len(deviations), len(self.gram))),
-            self.with_mean[kept],
-        )
+        weights = np.zeros((len(deviations), len(self.gram)))
+        if root is None:
+            return self.expand(weights), Innovation(weights[:, 0], 0)
         weights[:, kept] = found = weigh(root, deviations)
-        spread = np.sqrt(weigh(root, with_mean[None])[0] @ with_mean) or 1.0
+        with_mean = self.with_mean[kept]
+        level = found @ with_mean / (np.sqrt(weigh(root, with_mean) @ with_mean) or 1)
         length = np.einsum("ij,ij->i", found, deviations)
-        return self.expand(weights), Innovation(
-            length, len(root), found @ with_mean / spread
-        )
+        return self.expand(weights), Innovation(length, len(root), level)
 
     def explained(self, kept: Array, root: Array) -> Array:
         """Return the variance of each node that the kept measurements account for."""

@@ -111,14 +111,8 @@ class WienerFilter:
 
         def solve(Y: Array, out: Array) -> int:
             is_far, is_code = screen(Y, self._expected[kept], self._std[kept])
-            if root is None:
-                deviations, innovation = (
-                    np.zeros((len(Y), n)),
-                    Innovation(np.zeros(len(Y)), 0),
-                )
-            else:
-                Y = Y - self._expected[kept]
-                deviations, innovation = self._projection.condition(Y, root, kept)
+            Y = Y - self._expected[kept]
+            deviations, innovation = self._projection.condition(Y, root, kept)
             np.add(deviations, self.mean, out=out[:, :n])
             is_improbable = calibration.outliers(innovation) if calibration else False
             out[:, -1] = is_code | is_far & is_improbable

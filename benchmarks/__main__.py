@@ -1,7 +1,7 @@
 """Run one benchmark: ``python -m benchmarks NAME [options]``.
 
 A benchmark is a public module of this package with a ``main()`` that reads the command
-line, or a public subpackage whose ``__main__`` has one. Each takes ``--help``, and
+line, or a public subpackage whose ``_main`` has one. Each takes ``--help``, and
 ``--tiny`` to check only that it runs.
 """
 
@@ -17,7 +17,7 @@ FOLDER = Path(__file__).parent
 def find_benchmarks() -> dict[str, Path]:
     """Map each benchmark's name to the file that holds its ``main``."""
     files = {file.stem: file for file in FOLDER.glob("[!_]*.py")}
-    files |= {file.parent.name: file for file in FOLDER.glob("[!_]*/__main__.py")}
+    files |= {file.parent.name: file for file in FOLDER.glob("[!_]*/_main.py")}
     return dict(sorted(files.items()))
 
 

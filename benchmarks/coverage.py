@@ -1,4 +1,4 @@
-"""How often 90% intervals hold: ``python -m benchmarks coverage --data DIR``."""
+"""How often 90% intervals hold."""
 
 import argparse
 import warnings
@@ -81,9 +81,7 @@ def gaps(field: Field) -> Rows:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        prog="python -m benchmarks coverage", description=__doc__
-    )
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", help="a folder of networks, besides the weather")
     parser.add_argument(
         "--development", action="store_true", help="use the training rows alone"
@@ -99,7 +97,3 @@ def main() -> None:
         fields = [field.development() for field in fields]
     for case in (spells, gaps):
         print_table(case.__doc__, [row for field in fields for row in case(field)])
-
-
-if __name__ == "__main__":
-    main()

@@ -1,4 +1,4 @@
-"""Choosing sensor sites on real data: ``python -m benchmarks placement --data DIR``.
+"""Choosing sensor sites on real data.
 
 `LearnedNodeSampler` and `WienerRecovery` run with their defaults. Both they and
 PySensors learn from the first two thirds of the rows and are scored on the rest.
@@ -90,9 +90,7 @@ def _with_mean(rows: list[Row], first: int) -> Iterator[Row]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        prog="python -m benchmarks placement", description=__doc__
-    )
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", help="a folder of folders that hold a readings.csv")
     parser.add_argument("--tiny", action="store_true", help="only check that it runs")
     options = parser.parse_args()
@@ -109,7 +107,3 @@ def main() -> None:
     print_table("Test RMSE, and its ratio to PySensors'", list(_with_mean(errors, 3)))
     print_table("error_curve_ ÷ test RMSE", curves)
     print_table("Test RMSE ÷ CCQR's at equal budget", list(_with_mean(priced, 1)))
-
-
-if __name__ == "__main__":
-    main()

@@ -1,4 +1,4 @@
-"""What memory earns on networks that report often: ``python -m benchmarks.streams``.
+"""What memory earns on networks that report often.
 
 The uplink carries m = n/10 numbers an instant, and at least 4. The sampler and the
 period are chosen on the last third of the training rows, and then fitted to them all.
@@ -171,9 +171,7 @@ def is_frequent(field: Field) -> bool:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        prog="python -m benchmarks.streams", description=__doc__
-    )
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", help="folders of readings; else a generated field")
     parser.add_argument("--tiny", action="store_true", help="only check that it runs")
     options = parser.parse_args()
@@ -197,7 +195,3 @@ def main() -> None:
             "Where the past says little: learned sums, RMSE ÷ WienerRecovery's",
             list(against_wiener(daily + list(map(shuffled, fields)))),
         )
-
-
-if __name__ == "__main__":
-    main()

@@ -1,4 +1,4 @@
-"""Accuracy on real data and at the sparse limit: ``python -m benchmarks accuracy``.
+"""Accuracy on real data and at the sparse limit.
 
 Nothing is interpolated. Estimators learn from the first two thirds of the rows, with
 their defaults and missing="estimate", and figures are means over seeds.
@@ -59,9 +59,7 @@ def show_errors(fields: list[Field], seeds: range, n_jobs: int) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        prog="python -m benchmarks accuracy", description=__doc__
-    )
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)}")
     parser.add_argument(
         "--data",
@@ -102,7 +100,3 @@ def main() -> None:
         limits, noisy = sparse.sparse_limit(*graphs), sparse.under_noise(*graphs)
         print_table("Measurements for 50% exact recovery", list(limits))
         print_table("Median relative error, sensor, k = 20, m = 55", list(noisy))
-
-
-if __name__ == "__main__":
-    main()

@@ -1,4 +1,4 @@
-"""Redraw the paper's results: ``python -m benchmarks.paper``."""
+"""Redraw the paper's results."""
 
 import argparse
 from pathlib import Path
@@ -21,9 +21,7 @@ EXPERIMENTS = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        prog="python -m benchmarks.paper", description=__doc__
-    )
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "experiments", nargs="*", help=f"any of {', '.join(EXPERIMENTS)}"
     )
@@ -48,7 +46,3 @@ def main() -> None:
         path = options.out / f"{name}.png"
         EXPERIMENTS[name](lab).savefig(path, dpi=90)
         print(f"\nSaved {path}")
-
-
-if __name__ == "__main__":
-    main()

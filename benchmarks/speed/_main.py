@@ -50,9 +50,7 @@ CASES = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        prog="python -m benchmarks.speed", description=__doc__
-    )
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}")
     parser.add_argument("--threads", type=int, default=min(2, os.cpu_count() or 1))
     parser.add_argument("--repeats", type=int, default=5)
@@ -66,7 +64,3 @@ def main() -> None:
     with threadpool_limits(settings.threads):
         for name in options.cases or CASES:
             print_table(CASES[name].__doc__, list(CASES[name](settings)))
-
-
-if __name__ == "__main__":
-    main()

@@ -80,6 +80,18 @@ def test_a_period_that_the_signals_lack_costs_nothing(graph, period):
     assert rmse(seasonal, test) < 1.01 * rmse(plain, test)
 
 
+def test_harmonics_that_pass_by_chance_make_no_cycle(rng):
+    found = SeasonalPrior(500).fit(rng.normal(size=(2500, 10))).phase_means_
+    assert np.ptp(found, axis=0).max() == 0
+
+
+def test_a_small_cycle_on_a_large_drift_is_kept(rng):
+    drift = 30 * np.sin(np.arange(2400)[:, None] / 300 + rng.uniform(0, 6, 60))
+    found = SeasonalPrior(24).fit(drift + np.tile(DAY / 3, (100, 1))).phase_means_
+    error = found - DAY / 3
+    assert error.std(axis=0).mean() < 0.3  # 1 without the cycle
+
+
 def test_rows_without_times_follow_the_training_rows(graph):
     X = hourly(graph, 12)
     timed = fit(graph, X[:250], SeasonalPrior("1D")).predict(X[250:])

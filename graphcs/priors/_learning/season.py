@@ -18,6 +18,9 @@ _N_GROUPS = 5
 # A harmonic is kept if its F ratio is above this. At 1, the unbiased choice, a period
 # that the signals do not have cost up to 11% in RMSE; at 2, it costs at most 2%.
 _THRESHOLD = 2
+# Some harmonics pass by chance, which costs adaptive sums up to 2% in RMSE. So a cycle
+# must explain this share of the variance of the signals, or of that of their changes.
+_LEAST_SHARE = 0.02
 
 
 def learn_season(
@@ -56,7 +59,15 @@ def learn_season(
     rest, offsets = copy.copy(training), (*training.usable.offsets, (held_out, cells))
     rest.usable = training.usable._replace(offsets=offsets)
     rest.sample = sample - held_out[cells[training.rows]]
+    before, after = (_squares(X - mean) @ weight for X in (sample, rest.sample))
+    if (after >= (1 - _LEAST_SHARE) * before).all():
+        return np.zeros((size, len(mean))), training
     return fft.irfft(gain * whole, size, axis=0), rest
+
+
+def _squares(X: Array) -> Array:
+    """Return each node's sum of squares: of its values, and of their changes."""
+    return np.array([np.nansum(part**2, axis=0) for part in (X, np.diff(X, axis=0))])
 
 
 def _add_up(

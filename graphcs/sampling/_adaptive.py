@@ -190,9 +190,13 @@ class AdaptiveLocalAggregationSampler(BaseSampler):
         model = fit_prior(
             self.prior, signals, problem.graph, problem.nodes, index, warn=False
         )
-        if model.season is not None:
+        if season := model.season:
             index = None if index is None else index[-len(X) :]
-            X = X - model.season.offsets(index, len(X), start=-len(X))
+            rest = X - season.offsets(index, len(X), start=-len(X))
+            before, after = (np.nansum(abs(np.diff(Z, axis=0))) for Z in (X, rest))
+            if after > before:  # it would move dry gauges, at 1.4 times the RMSE
+                model.season, rest = season._replace(table=0 * season.table), X
+            X = rest
         return X.astype(float, copy=False), model
 
     def _build_slots(self, problem: Problem, period: int) -> list[SensingOperator]:

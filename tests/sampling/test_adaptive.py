@@ -167,6 +167,19 @@ def test_a_season_saves_sums_and_needs_the_rows_times(graph, X, rng):
         pipe[1].predict(np.array(pipe[0].transform(test)))
 
 
+def test_showers_that_coincide_by_chance_cost_no_sums(graph, rng):
+    rain = np.zeros((4000, 60))
+    for start in rng.randint(3990, size=40):
+        rain[start : start + 10] += rng.exponential(size=(10, 60))
+    train, test = rain[:3000], rain[3000:]
+    assert np.ptp(SeasonalPrior(1000).fit(train).phase_means_, axis=0).max() > 0.1
+    plain, seasonal = (
+        adaptive(graph, max_error=0.05, prior=prior).fit(train)
+        for prior in (None, SeasonalPrior(1000))
+    )
+    assert n_sent(seasonal, test) <= 1.03 * n_sent(plain, test)
+
+
 def test_a_fixed_prior_gives_the_mean_and_shapes_the_sums(graph, X):
     prior = FixedPrior(10, Matern(0.7, nu=0.5))
     sampler = AdaptiveLocalAggregationSampler(graph, max_error=0.3, prior=prior).fit()

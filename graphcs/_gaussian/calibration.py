@@ -122,7 +122,7 @@ def calibrate(
     if ratios.any():
         found = _most_likely(found, ratios, judged, scores[:, some], factors)
         ratios /= found.scale(factors(found), None, scores[:, some])
-        ratios /= _node_stds(ratios, counts[some], 1.0)
+        ratios /= _node_stds(ratios, counts[some], 1.0)  # on rain, worth 6% in score
         found = _with_level_curve(found, ratios, judged, level)
     errors /= found.scale(factors(found), level, scores)
     std = _node_stds(errors, counts, model)

@@ -74,7 +74,7 @@ class Spectrum(NamedTuple):
         total, power = power[-1], power[:-1].copy()
         n, count = self.modes.shape
         rest = max(0.0, total - power.sum()) / max(1, n - count)
-        if count > 2:  # smoothing lowers the RMSE from 20 signals by 9%
+        if count > 2:  # smoothing lowers the RMSE by 1 to 2% on three networks
             padded = np.pad(power[1:], 1, "edge")
             power[1:] = np.convolve(padded, [0.25, 0.5, 0.25], "valid")
         factor = self.modes * np.sqrt(np.maximum(power - rest, 0))

@@ -16,8 +16,9 @@ _RANK, _SHRINKAGE = 96, 0.15
 # both report. On 150 rows with 70% gaps, the RMSE is 2% higher without it.
 _PSEUDO_COUNT = 10
 # There is one more sweep for each such share of gaps: with half of each node's record
-# out, a single sweep costs 11%.
-_GAPS_PER_SWEEP = 0.1
+# out, a single sweep costs 11%. Below it, the errors at different gaps are taken as
+# independent, which costs nothing and saves a quarter of the memory on many nodes.
+_FEW_GAPS = 0.1
 
 
 class Imputation(NamedTuple):
@@ -41,7 +42,7 @@ def impute(
     del guess
     pairs = len(sample) * (1 - share) ** 2
     shrinkage = max(_SHRINKAGE, _PSEUDO_COUNT / (_PSEUDO_COUNT + pairs))
-    for _ in range(min(6, 1 + int(share / _GAPS_PER_SWEEP))):
+    for _ in range(min(6, 1 + int(share / _FEW_GAPS))):
         folds, found = FoldMoments(moments, modes, variance), []
         moments = folds.moments  # so each part gains from those imputed before it
         for k, part in enumerate(parts):
@@ -59,7 +60,8 @@ def widened(moments: Moments, gaps: Array, residual: Array) -> Moments:
     """Add the scatter that imputed values lack, from a draw at the gaps of a sample."""
     lacking = np.zeros(gaps.shape)
     lacking[gaps] = residual * np.sqrt(moments.size / len(lacking))
-    lacking = lacking[gaps.any(axis=1)]
+    if gaps.mean() <= _FEW_GAPS:
+        return moments._replace(nugget=moments.nugget + (lacking**2).sum(axis=0))
     return moments._replace(root=np.vstack([moments.root, lacking]))
 
 

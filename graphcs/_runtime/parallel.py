@@ -1,7 +1,6 @@
 """Threads, progress bars and Ctrl-C for long computations."""
 
 import contextlib
-import functools
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -9,9 +8,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 from joblib import effective_n_jobs
-from threadpoolctl import ThreadpoolController
 
 from graphcs._runtime.aliases import Array
+from graphcs._runtime.blas import single_threaded_blas
 
 T = TypeVar("T")
 Advance = Callable[[int], object]
@@ -85,37 +84,3 @@ def run_watched(work: Callable[[Array], T], advance: Advance = _ignore) -> T:
     if isinstance(outcome[0], BaseException):
         raise outcome[0]
     return outcome[0]
-
-
-_blas_lock = threading.Lock()
-_blas_users = 0
-_blas_limit = contextlib.ExitStack()
-
-
-@functools.cache
-def _blas_controller() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-@contextlib.contextmanager
-def single_threaded_blas(enabled: bool = True) -> Iterator[None]:
-    """Keep BLAS to one thread, for small matrices or beside threads of our own.
-
-    The limit is process-wide, so users are counted and the last one lifts it.
-    """
-    global _blas_users
-    if not enabled:
-        yield
-        return
-    with _blas_lock:
-        if _blas_users == 0:
-            limit = _blas_controller().limit(limits=1, user_api="blas")
-            _blas_limit.enter_context(limit)
-        _blas_users += 1
-    try:
-        yield
-    finally:
-        with _blas_lock:
-            _blas_users -= 1
-            if _blas_users == 0:
-                _blas_limit.close()

@@ -11,7 +11,8 @@ from graphcs._input.tables import Table
 from graphcs._input.times import Clock
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.arrays import dense
-from graphcs._runtime.parallel import progress, single_threaded_blas
+from graphcs._runtime.blas import single_threaded_blas
+from graphcs._runtime.parallel import progress
 from graphcs.priors._learning.dynamics.history import History
 from graphcs.recovery._kalman_model import KalmanModel
 from graphcs.recovery._stream import KalmanStream

@@ -6,7 +6,7 @@ import numpy as np
 
 from graphcs._input.params import check_amount, check_count, is_auto
 from graphcs._runtime.aliases import Array, MatrixLike
-from graphcs._runtime.parallel import single_threaded_blas
+from graphcs._runtime.blas import single_threaded_blas
 from graphcs.recovery._batches import SHORT, Solve
 from graphcs.recovery._sparse import SparseRecovery, judge
 from graphcs.recovery.solvers._dictionary import Dictionary

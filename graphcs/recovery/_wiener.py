@@ -5,7 +5,8 @@ from typing import Any
 from graphcs._input.params import check_amount
 from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array
-from graphcs._runtime.parallel import progress, single_threaded_blas
+from graphcs._runtime.blas import single_threaded_blas
+from graphcs._runtime.parallel import progress
 from graphcs.recovery._with_prior import PriorRecovery
 from graphcs.recovery.solvers._wiener import WienerFilter
 from graphcs.sensing._season import Season

@@ -13,7 +13,7 @@ from graphcs._input.params import check_amount, is_auto
 from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import dense
-from graphcs._runtime.parallel import single_threaded_blas
+from graphcs._runtime.blas import single_threaded_blas
 from graphcs._runtime.warn import is_scoring
 from graphcs.priors._base import fit_prior, needs_signals
 from graphcs.priors._learning.model import SignalModel, check_shrinkage

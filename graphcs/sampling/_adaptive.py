@@ -12,7 +12,7 @@ from graphcs._input.params import check_amount, is_auto, is_integer
 from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array, GraphLike
 from graphcs._runtime.arrays import dense
-from graphcs._runtime.parallel import single_threaded_blas
+from graphcs._runtime.blas import single_threaded_blas
 from graphcs.graph._hops import nearest_target
 from graphcs.priors import EmpiricalPrior
 from graphcs.priors._base import fit_prior

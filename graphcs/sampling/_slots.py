@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from graphcs._input.times import Clock
-from graphcs._runtime.parallel import progress, single_threaded_blas
+from graphcs._runtime.blas import single_threaded_blas
+from graphcs._runtime.parallel import progress
 from graphcs.graph._hops import check_weight_count
 from graphcs.priors._learning.dynamics.history import History
 from graphcs.priors._learning.model import SignalModel

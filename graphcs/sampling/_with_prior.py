@@ -7,7 +7,7 @@ import numpy as np
 
 from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Labels, MatrixLike
-from graphcs._runtime.parallel import single_threaded_blas
+from graphcs._runtime.blas import single_threaded_blas
 from graphcs.priors._base import fit_prior, needs_signals, own_nodes
 from graphcs.priors._learning.model import SignalModel, check_shrinkage
 from graphcs.sampling._base import BaseSampler

@@ -7,13 +7,16 @@ import signal
 import subprocess
 import sys
 import threading
+from pathlib import Path
 
 import joblib
 import numba
 import pytest
 from numba.core import caching, event
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from graphcs._runtime import jit, parallel
+from graphcs._runtime.blas import blas_threads_for
 
 
 def run(script):
@@ -177,3 +180,22 @@ def test_interrupt_reaches_a_running_kernel(request):
 def test_threads_work_where_the_user_prefers_processes():
     with joblib.parallel_config(prefer="processes"):
         assert parallel.map_threads(abs, [-1, -2], 2) == [1, 2]
+
+
+def blas_threads():
+    found = [info for info in threadpool_info() if info["user_api"] == "blas"]
+    return {Path(info["filepath"]).parent.name: info["num_threads"] for info in found}
+
+
+def test_limits_on_blas_that_overlap_are_lifted_by_the_last_user():
+    with threadpool_limits(2, user_api="blas"):
+        usual = blas_threads()
+        small, large = blas_threads_for(10), blas_threads_for(5000)
+        small.__enter__()
+        large.__enter__()
+        assert set(blas_threads().values()) <= {1}
+        small.__exit__(None, None, None)
+        during = blas_threads()
+        large.__exit__(None, None, None)
+        assert during == usual | ({"scipy.libs": 1} if "scipy.libs" in usual else {})
+        assert blas_threads() == usual

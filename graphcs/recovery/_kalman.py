@@ -11,7 +11,7 @@ from graphcs._input.tables import Table
 from graphcs._input.times import Clock
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.arrays import dense
-from graphcs._runtime.blas import single_threaded_blas
+from graphcs._runtime.blas import blas_threads_for
 from graphcs._runtime.parallel import progress
 from graphcs.priors._learning.dynamics.history import History
 from graphcs.recovery._kalman_model import KalmanModel
@@ -100,7 +100,7 @@ class KalmanRecovery(PriorRecovery):
         clock, period = Clock.of_index(Y.index), len(rows_by_slot(operator))
         gaps, m = clock.steps(Y.index, Y.values.shape[0])[0], matrix.shape[0] // period
         with (
-            single_threaded_blas(operator.shape[1] < 1000),
+            blas_threads_for(operator.shape[1]),
             progress("Learning the dynamics", 2, self.verbose) as advance,
         ):
             (model, channel), has_memory = self._learn_prior(Y, signals), False

@@ -5,7 +5,7 @@ from typing import Any
 from graphcs._input.params import check_amount
 from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array
-from graphcs._runtime.blas import single_threaded_blas
+from graphcs._runtime.blas import blas_threads_for
 from graphcs._runtime.parallel import progress
 from graphcs.recovery._with_prior import PriorRecovery
 from graphcs.recovery.solvers._wiener import WienerFilter
@@ -81,7 +81,7 @@ class WienerRecovery(PriorRecovery):
 
     def _fit(self, Y: Table, signals: Any) -> None:
         with (
-            single_threaded_blas(self.operator_.shape[1] < 1000),
+            blas_threads_for(self.operator_.shape[1]),
             progress("Learning the prior", 2, self.verbose) as advance,
         ):
             model, channel = self._learn_prior(Y, signals, self.shrinkage)

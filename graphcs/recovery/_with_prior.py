@@ -13,7 +13,7 @@ from graphcs._input.params import check_amount, is_auto
 from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import dense
-from graphcs._runtime.blas import single_threaded_blas
+from graphcs._runtime.blas import blas_threads_for
 from graphcs._runtime.warn import is_scoring
 from graphcs.priors._base import fit_prior, needs_signals
 from graphcs.priors._learning.model import SignalModel, check_shrinkage
@@ -101,7 +101,7 @@ class PriorRecovery(BaseRecovery):
         if with_std := bool(return_std):
             self._check_error_bars()
         compute = partial(self._estimate, with_std=with_std)
-        with single_threaded_blas(self.operator_.shape[1] < 1000):
+        with blas_threads_for(self.operator_.shape[1]):
             outputs = self._predict(Y, compute, as_frame, 1 + with_std)
         return outputs if with_std else outputs[0]
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from graphcs._input.times import Clock
-from graphcs._runtime.blas import single_threaded_blas
+from graphcs._runtime.blas import blas_threads_for
 from graphcs._runtime.parallel import progress
 from graphcs.graph._hops import check_weight_count
 from graphcs.priors._learning.dynamics.history import History
@@ -48,7 +48,7 @@ class TurnLearningSampler(PriorSampler):
         """Say how to design `period` versions of the usual operator, `plain`."""
 
     def _build_slots(self, problem: Problem, period: int) -> list[SensingOperator]:
-        with single_threaded_blas(problem.n_nodes < 1000):
+        with blas_threads_for(problem.n_nodes):
             model = self._learn_prior(problem)
             plain, learned = self._design(problem, model), None
             check_weight_count(period * plain.matrix.nnz)

@@ -7,7 +7,7 @@ import numpy as np
 
 from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Labels, MatrixLike
-from graphcs._runtime.blas import single_threaded_blas
+from graphcs._runtime.blas import blas_threads_for
 from graphcs.priors._base import fit_prior, needs_signals, own_nodes
 from graphcs.priors._learning.model import SignalModel, check_shrinkage
 from graphcs.sampling._base import BaseSampler
@@ -50,7 +50,7 @@ class PriorSampler(BaseSampler):
         return model
 
     def _build_operator(self, problem: Problem) -> SensingOperator:
-        with single_threaded_blas(problem.n_nodes < 1000):
+        with blas_threads_for(problem.n_nodes):
             model = self._learn_prior(problem)
             operator = self._design(problem, model)
             self.prior_ = model.fitted_prior()

@@ -16,9 +16,8 @@ _RANK, _SHRINKAGE = 96, 0.15
 # both report. On 150 rows with 70% gaps, the RMSE is 2% higher without it.
 _PSEUDO_COUNT = 10
 # There is one more sweep for each such share of gaps: with half of each node's record
-# out, a single sweep costs 11%. Below it, the errors at different gaps are taken as
-# independent, which costs nothing and saves a quarter of the memory on many nodes.
-_FEW_GAPS = 0.1
+# out, a single sweep costs 11%.
+_GAPS_PER_SWEEP = 0.1
 
 
 class Imputation(NamedTuple):
@@ -42,7 +41,7 @@ def impute(
     del guess
     pairs = len(sample) * (1 - share) ** 2
     shrinkage = max(_SHRINKAGE, _PSEUDO_COUNT / (_PSEUDO_COUNT + pairs))
-    for _ in range(min(6, 1 + int(share / _FEW_GAPS))):
+    for _ in range(min(6, 1 + int(share / _GAPS_PER_SWEEP))):
         folds, found = FoldMoments(moments, modes, variance), []
         moments = folds.moments  # so each part gains from those imputed before it
         for k, part in enumerate(parts):
@@ -60,8 +59,7 @@ def widened(moments: Moments, gaps: Array, residual: Array) -> Moments:
     """Add the scatter that imputed values lack, from a draw at the gaps of a sample."""
     lacking = np.zeros(gaps.shape)
     lacking[gaps] = residual * np.sqrt(moments.size / len(lacking))
-    if gaps.mean() <= _FEW_GAPS:
-        return moments._replace(nugget=moments.nugget + (lacking**2).sum(axis=0))
+    lacking = lacking[gaps.any(axis=1)]
     return moments._replace(root=np.vstack([moments.root, lacking]))
 
 

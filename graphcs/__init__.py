@@ -18,7 +18,7 @@ from graphcs.recovery._saving import load_recovery
 from graphcs.sampling import *  # noqa: F403
 from graphcs.sensing import Measurements, SensingOperator
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = ["Graph", "Measurements", "SensingOperator", "load_recovery"]
 __all__ += [

@@ -199,7 +199,8 @@ def _lobpcg(
         values, axes = values[:width], axes[:, :width]
         X = basis @ axes
         R = image @ axes - X * values
-        going = np.linalg.norm(R, axis=0) > 2 * _SHIFT
+        # A tighter limit may never be met: rounding holds residuals near 4e-13.
+        going = np.linalg.norm(R, axis=0) > SAME_EIGENVALUE
         if not going[:count].any():
             return values[:count], X[:, :count]
         R = R[:, going]

@@ -61,6 +61,13 @@ def test_lowest_vectors_of_hard_graphs_are_the_dense_solvers(shape, kind, monkey
     assert_lowest(hard_graph(shape, 600, 1), kind, 8)
 
 
+@pytest.mark.filterwarnings("ignore:.*repeated eigenvalue")
+@pytest.mark.parametrize("seed", range(2, 8))
+def test_the_block_iteration_does_not_ask_for_less_than_rounding(seed, monkeypatch):
+    monkeypatch.setattr(_lowest, "_MAX_DENSE", 0)
+    assert_lowest(hard_graph("narrow", 600, seed), "normalized", 8)
+
+
 def give_up(*_, **__):
     raise ArpackNoConvergence("ARPACK error -1", [], [])
 

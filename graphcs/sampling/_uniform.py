@@ -27,6 +27,11 @@ class UniformSampler(PollingSampler):
     operator_, components_, sampling_nodes_
         As in `RandomizedLocalAggregationSampler`.
 
+    References
+    ----------
+    G. Puy, N. Tremblay, R. Gribonval and P. Vandergheynst, "Random sampling of
+    bandlimited signals on graphs", Applied and Computational Harmonic Analysis, 2016.
+
     Examples
     --------
     >>> import numpy as np

@@ -21,6 +21,11 @@ def dense(matrix: MatrixLike) -> Array:
     return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
 
 
+def with_weights(mask: sparse.csr_array, weights: Array) -> sparse.csr_array:
+    """Return the matrix that has these values at the stored entries of `mask`."""
+    return sparse.csr_array((weights, mask.indices, mask.indptr), mask.shape)
+
+
 def entry_rows(matrix: sparse.csr_array) -> Array:
     """Return the row of each stored entry."""
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))

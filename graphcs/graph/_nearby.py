@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from graphcs._runtime.aliases import Array
-from graphcs._runtime.arrays import dense, entry_rows
+from graphcs._runtime.arrays import dense, entry_rows, with_weights
 from graphcs._runtime.parallel import slices
 from graphcs.graph._graph import Graph, incoming
 
@@ -52,7 +52,7 @@ def _strongest(edges: sparse.csr_array, count: int) -> sparse.csr_array:
     """Keep the `count` heaviest entries of each row, scaled to at most 1."""
     top = dense(edges.max(axis=1)).ravel()[entry_rows(edges)]
     weights = np.maximum(edges.data / top, 1e-9)
-    edges = sparse.csr_array((weights, edges.indices, edges.indptr), edges.shape)
+    edges = with_weights(edges, weights)
     if np.diff(edges.indptr).max() <= count:
         return edges
     kept, rows, _ = _rank(edges, count)

@@ -14,6 +14,7 @@ from graphcs._input.params import (
     is_auto,
 )
 from graphcs._runtime.aliases import Array, Seed
+from graphcs._runtime.arrays import with_weights
 from graphcs._runtime.parallel import progress
 from graphcs.graph._graph import Graph, assemble
 from graphcs.graph._hops import (
@@ -38,7 +39,7 @@ def gaussian_weights(mask: sparse.csr_array, random_state: Seed) -> sparse.csr_a
     g = np.bincount(mask.indices, minlength=mask.shape[1])
     weights = check_seed(random_state).standard_normal(mask.nnz)
     weights /= np.sqrt(g)[mask.indices]
-    return sparse.csr_array((weights, mask.indices, mask.indptr), mask.shape)
+    return with_weights(mask, weights)
 
 
 def partition_mask(owner: Array, n_parts: int) -> sparse.csr_array:

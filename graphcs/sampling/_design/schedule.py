@@ -9,13 +9,8 @@ from graphcs._gaussian.covariance import Covariance, square_root
 from graphcs._gaussian.kalman import Filter
 from graphcs._gaussian.state_space import Dynamics, carry, diagonal_blocks
 from graphcs._runtime.aliases import Array
-from graphcs._runtime.arrays import entry_rows
-from graphcs.sampling._design.weights import (
-    minimize,
-    unit_rows,
-    used_nodes,
-    with_weights,
-)
+from graphcs._runtime.arrays import entry_rows, with_weights
+from graphcs.sampling._design.weights import minimize, unit_rows, used_nodes
 
 # An evaluation runs the filter at least this many steps, and the adjoint half as many.
 _SETTLE = 16

@@ -8,7 +8,7 @@ from scipy import linalg, optimize, sparse
 
 from graphcs._gaussian.covariance import Covariance, cholesky
 from graphcs._runtime.aliases import Array
-from graphcs._runtime.arrays import dense, entry_rows
+from graphcs._runtime.arrays import dense, entry_rows, with_weights
 from graphcs._runtime.parallel import Advance, slices
 
 # Weights are fitted as if each sum had noise of at least this share of a node's error
@@ -19,11 +19,6 @@ _DENSE_UP_TO = 50_000
 
 # Takes the nonzeros of Φ and the noise; gives a squared error and its gradient in them.
 Error = Callable[[Array, float], tuple[float, Array]]
-
-
-def with_weights(mask: sparse.csr_array, weights: Array) -> sparse.csr_array:
-    """Return the matrix that has these values at the stored entries of `mask`."""
-    return sparse.csr_array((weights, mask.indices, mask.indptr), mask.shape)
 
 
 def unit_rows(matrix: sparse.csr_array) -> sparse.csr_array:

@@ -125,9 +125,9 @@ class KalmanRecovery(PriorRecovery):
     def _set_model(self, model: KalmanModel) -> None:
         self._model, self.noise_ = model, model.kalman.noise
         self.mean_, self.loading_, self.transition_, _ = model.kalman.dynamics
-        self._has_error_bars = bool(
-            model.wiener.calibrations if model.wiener else model.bars
-        )
+
+    def _has_error_bars(self) -> bool:
+        return self._model.gate is not None
 
     def _export(self) -> dict[str, Any]:
         return self._model.export() | (self._season.pack() if self._season else {})
@@ -141,7 +141,7 @@ class KalmanRecovery(PriorRecovery):
         smooth = check_flag("smooth", self.smooth)
         if wiener:
             return self._decode_rows(wiener, Y, with_std)
-        gaps, gate = clock.steps(Y.index, Y.values.shape[0])[0], next(iter(bars), None)
+        gaps, gate = clock.steps(Y.index, Y.values.shape[0])[0], self._model.gate
         with progress("Recovering", len(gaps), self.verbose) as advance:
             X, std, rows = run_record(
                 kalman, dense(Y.values), gaps, smooth, with_std, gate, advance

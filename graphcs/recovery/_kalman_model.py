@@ -34,6 +34,12 @@ class KalmanModel(NamedTuple):
         dynamics = Dynamics.memoryless(wiener.mean, wiener.covariance)
         return cls(Filter(dynamics, matrix[:1], wiener.noise), clock, [], wiener)
 
+    @property
+    def gate(self) -> Calibration | None:
+        """What tells outliers. Having none, a model has no error bars either."""
+        found = self.wiener.calibrations if self.wiener else self.bars
+        return found[0] if found else None
+
     def fingerprint(self) -> str:
         """Identify the model that gives a state its meaning."""
         arrays = (np.ascontiguousarray(a, "<f8") for a in self.kalman.dynamics[:3])

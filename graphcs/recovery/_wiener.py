@@ -93,7 +93,9 @@ class WienerRecovery(PriorRecovery):
     def _set_filter(self, wiener: WienerFilter, shrinkage: float) -> None:
         self._filter, self.shrinkage_ = wiener, shrinkage
         self.mean_, self.noise_ = wiener.mean, wiener.noise
-        self._has_error_bars = bool(wiener.calibrations)
+
+    def _has_error_bars(self) -> bool:
+        return bool(self._filter.calibrations)
 
     def _decode(self, Y: Table, with_std: bool) -> tuple[Array, Array, Array]:
         return self._decode_rows(self._filter, Y, with_std)

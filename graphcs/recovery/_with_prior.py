@@ -32,13 +32,16 @@ class PriorRecovery(BaseRecovery):
     noise: float | str
 
     _season: Season | None = None
-    _has_error_bars: bool
     _takes_signals = True
     _has_prior_mean = True
 
     @abstractmethod
     def _decode(self, Y: Table, with_std: bool) -> tuple[Array, Array, Array]:
         """Return the estimates, their std if asked for, and the mask of outliers."""
+
+    @abstractmethod
+    def _has_error_bars(self) -> bool:
+        """Tell whether the fitted model has a calibration."""
 
     def _chosen_prior(self) -> Any:
         return self._sampler_prior if self.prior is None else self.prior
@@ -106,7 +109,7 @@ class PriorRecovery(BaseRecovery):
         return outputs if with_std else outputs[0]
 
     def _check_error_bars(self) -> None:
-        if not self._has_error_bars:
+        if not self._has_error_bars():
             raise ValueError(
                 "Error bars are calibrated on held-out signals, which takes at least "
                 "three training signals. Fit on more, or predict without return_std."

@@ -1,7 +1,8 @@
 """A covariance held as ``F Fᵀ + diag(nugget)``, and what Φ sees of it."""
 
 from collections.abc import Sequence
-from functools import reduce
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,8 +41,7 @@ class Covariance(NamedTuple):
         errors = 0.0 if sensor_variance is None else sensor_variance
         heard = matrix * (self.nugget + errors)
         gram = loading @ loading.T + (heard @ matrix.T).toarray()
-        with_mean = loading @ self.factor.mean(axis=0) + spread.mean(axis=1)
-        return Projection(self.factor, loading, spread, gram, with_mean)
+        return Projection(self.factor, loading, spread, gram)
 
     def cut(self, rank: int) -> "Covariance":
         """Keep `rank` leading directions, and add the rest to the nugget."""
@@ -64,14 +64,19 @@ class Innovation(NamedTuple):
         return np.maximum(self.length - self.level**2, 0), self.size - 1
 
 
-class Projection(NamedTuple):
+@dataclass(eq=False)
+class Projection:
     """A covariance through Φ: ΦC = ``loading @ factor.T + spread``; `gram` is ΦCΦᵀ."""
 
     factor: Array
     loading: Array
     spread: sparse.csr_array
     gram: Array
-    with_mean: Array  # each sum's covariance with the mean of all nodes
+
+    @cached_property
+    def _with_mean(self) -> Array:
+        """Each sum's covariance with the mean of all nodes."""
+        return self.loading @ self.factor.mean(axis=0) + self.spread.mean(axis=1)
 
     def expand(self, weights: Array) -> Array:
         """Return ``weights @ ΦC``."""
@@ -79,7 +84,7 @@ class Projection(NamedTuple):
 
     def at(self, nodes: slice) -> "Projection":
         """Return the same, to `expand` at some of the nodes only."""
-        return self._replace(factor=self.factor[nodes], spread=self.spread[:, nodes])
+        return replace(self, factor=self.factor[nodes], spread=self.spread[:, nodes])
 
     def condition(
         self, deviations: Array, root: Array | None, kept: Any = slice(None)
@@ -92,7 +97,7 @@ class Projection(NamedTuple):
         if root is None:
             return self.expand(weights), Innovation(weights[:, 0], 0)
         weights[:, kept] = found = weigh(root, deviations)
-        with_mean = self.with_mean[kept]
+        with_mean = self._with_mean[kept]
         level = found @ with_mean / (np.sqrt(weigh(root, with_mean) @ with_mean) or 1)
         length = np.einsum("ij,ij->i", found, deviations)
         return self.expand(weights), Innovation(length, len(root), level)

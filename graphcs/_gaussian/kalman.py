@@ -184,8 +184,9 @@ class Filter:
         """Return the covariance of the whitened innovations with the static part."""
         if not self._has_static:
             return np.zeros((len(gain.kept), len(self.prior_variance)))
-        (factor, loading, spread, *_), kept = self._static, gain.kept
-        return gain.whitener @ (loading[kept] @ factor.T + spread[kept].toarray())
+        static, kept = self._static, gain.kept
+        cross = static.loading[kept] @ static.factor.T + static.spread[kept].toarray()
+        return gain.whitener @ cross
 
     def variance(self, gain: Gain) -> Array:
         """Return the variance of the error at each node."""

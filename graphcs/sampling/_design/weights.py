@@ -144,6 +144,8 @@ def optimize_weights(
 ) -> tuple[sparse.csr_array, int]:
     """Minimize the Wiener error over the weights; count the iterations."""
     nodes, mask = used_nodes(start)
-    covariance = covariance.at(nodes).cut(useful_rank(start.shape[0]))
+    if len(nodes) < start.shape[1]:  # the copy can take hundreds of MB
+        covariance = covariance.at(nodes)
+    covariance = covariance.cut(useful_rank(start.shape[0]))
     error, variance = _Error(mask, covariance), covariance.diagonal()
     return minimize(error, start, variance, noise, max_iter, advance)

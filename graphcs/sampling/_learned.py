@@ -6,10 +6,7 @@ from graphcs._input.params import check_amount, check_count, check_flag
 from graphcs._runtime.aliases import GraphLike, Seed
 from graphcs._runtime.parallel import progress
 from graphcs.priors._learning.model import SignalModel
-from graphcs.priors._learning.validation import (
-    Channel,
-    choose_shrinkage,
-)
+from graphcs.priors._learning.validation import Channel, choose_shrinkage
 from graphcs.sampling._design.turns import Designer, design_weights
 from graphcs.sampling._design.weights import optimize_weights, unit_rows, useful_rank
 from graphcs.sampling._local import LocalAggregationSampler, gaussian_weights

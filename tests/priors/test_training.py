@@ -134,7 +134,7 @@ def test_the_weights_follow_the_gradient_of_the_wiener_error(
     steps = 1e-6 * np.eye(mask.nnz)
     assert value == pytest.approx(plain(start))
     changes = [(plain(start + step) - plain(start - step)) / 2e-6 for step in steps]
-    assert_allclose(slope, changes, atol=1e-6)
+    assert_allclose(slope, changes, atol=1e-7)
 
 
 def test_weights_are_minimized_over_rows_of_length_one(rng):

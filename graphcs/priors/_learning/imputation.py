@@ -10,7 +10,8 @@ from graphcs.priors._learning.gaps import Imputer
 from graphcs.priors._learning.model import Gaussian
 from graphcs.priors._learning.moments import FoldMoments, Moments, node_scales
 
-# Of the covariance that imputes. Choosing them by cross-validation earns under 1%.
+# The covariance that imputes has this rank and shrinkage. Choosing the shrinkage by
+# cross-validation earns under 1%.
 _RANK, _SHRINKAGE = 96, 0.15
 # The stationary part counts as this many signals, against those in which two nodes
 # both report. On 150 rows with 70% gaps, the RMSE is 2% higher without it.

@@ -14,9 +14,9 @@ from graphcs import (
 )
 from graphcs.graph import Graph
 from graphcs.recovery import *  # noqa: F403
-from graphcs.recovery._saving import load_recovery
 from graphcs.sampling import *  # noqa: F403
 from graphcs.sensing import Measurements, SensingOperator
+from graphcs.sensing._saving import load_recovery
 
 __version__ = "0.4.0"
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from graphcs import KalmanRecovery, RandomizedLocalAggregationSampler, ScheduledSampler
-from graphcs._gaussian.covariance import Covariance
-from graphcs._gaussian.state_space import Dynamics
 from graphcs.datasets import make_moving_field
+from graphcs.priors._covariance import Covariance
+from graphcs.temporal._state_space import Dynamics
 from tests.helpers import geometric_graph
 
 

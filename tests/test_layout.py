@@ -47,7 +47,8 @@ def test_no_module_reaches_for_the_private_names_of_another():
 
 
 def test_estimators_know_nothing_of_tables_or_masks():
-    behind_the_door = ("_gaussian/", "priors/", "graph/", "recovery/", "sampling/")
+    behind_the_door = ("base.py", "graph/", "randomized/", "solvers/", "priors/")
+    behind_the_door += ("learned/", "placement/", "temporal/", "adaptive/")
     telltale = re.compile(
         r"\.iloc\b|np\.ma\.|\bis_frame\(|import narwhals|\.to_numpy\("
     )

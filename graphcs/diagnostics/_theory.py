@@ -9,10 +9,10 @@ from graphcs._input.params import check_count, check_seed
 from graphcs._runtime.aliases import Array, GraphLike, MatrixLike, Seed
 from graphcs._runtime.arrays import dense
 from graphcs.graph._dictionary import resolve_basis
+from graphcs.graph._dominating import CoverSearch
 from graphcs.graph._graph import as_graph, components
 from graphcs.network._plan import mean_count
 from graphcs.network._trees import total_hops
-from graphcs.sampling._design.dominating import CoverSearch
 from graphcs.sensing._lookup import find_operator
 from graphcs.sensing._operator import SensingOperator, multiplicity, split_by_slot
 

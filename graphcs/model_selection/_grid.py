@@ -10,8 +10,8 @@ from graphcs._input.params import (
     is_auto,
 )
 from graphcs._runtime.aliases import GraphLike
+from graphcs.graph._dominating import CoverSearch
 from graphcs.graph._graph import as_graph
-from graphcs.sampling._design.dominating import CoverSearch
 
 
 def _as_list(values: Any) -> list[Any]:

@@ -6,10 +6,10 @@ from scipy import sparse
 from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.arrays import dense
+from graphcs.adaptive._records import measure
 from graphcs.network._routes import Routes, Turn, find_routes
 from graphcs.network._trees import NO_MESSAGES, members_by_aggregator
 from graphcs.sensing._operator import SensingOperator, clusters_of, tracking_of
-from graphcs.sensing._tracking.records import measure
 
 
 def find_cluster_routes(

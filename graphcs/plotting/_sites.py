@@ -6,10 +6,10 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from graphcs._runtime.aliases import MatrixLike
+from graphcs.placement._sampler import LearnedNodeSampler, error_left
 from graphcs.plotting._drawing import caption, draw_graph, draw_nodes, marker_area
 from graphcs.plotting._layout import positions
 from graphcs.plotting._style import COLORS, get_axes
-from graphcs.sampling._learned_nodes import LearnedNodeSampler, error_left
 
 # Beyond this many, ranks and markers would hide each other.
 _MAX_MARKED = 40

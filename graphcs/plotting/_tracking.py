@@ -9,10 +9,10 @@ from graphcs._input.nodes import Nodes
 from graphcs._runtime.aliases import MatrixLike
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.optional import require
+from graphcs.adaptive._records import measure, recover
 from graphcs.plotting._style import COLORS, get_axes
 from graphcs.sensing._lookup import find_operator, sampled_rows
 from graphcs.sensing._operator import clusters_of
-from graphcs.sensing._tracking.records import measure, recover
 
 
 def plot_tracking(sampler: Any, X: MatrixLike, node: Any, *, ax: Any = None) -> Any:

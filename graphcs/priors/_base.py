@@ -12,8 +12,8 @@ from graphcs._runtime.aliases import GraphLike, MatrixLike
 from graphcs._runtime.warn import warn as warn_user
 from graphcs.exceptions import DataWarning
 from graphcs.graph._graph import Graph, as_graph
-from graphcs.priors._learning.model import SignalModel, Task
-from graphcs.priors._learning.training import read_training
+from graphcs.priors._model import SignalModel, Task
+from graphcs.priors._training import read_training
 
 
 class BasePrior(BaseEstimator, metaclass=ABCMeta):

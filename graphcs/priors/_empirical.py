@@ -1,8 +1,8 @@
 """The prior that is learned from training signals."""
 
 from graphcs.priors._base import BasePrior
-from graphcs.priors._learning.empirical import EmpiricalModel
-from graphcs.priors._learning.model import Task, check_shrinkage
+from graphcs.priors._empirical_model import EmpiricalModel
+from graphcs.priors._model import Task, check_shrinkage
 
 
 class EmpiricalPrior(BasePrior):

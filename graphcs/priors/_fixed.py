@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from graphcs._gaussian.covariance import Covariance, square_root
 from graphcs._input.nodes import Nodes
 from graphcs._input.tables import Table, read_table
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import dense
 from graphcs.graph._geometry import metric_points
 from graphcs.priors._base import BasePrior
-from graphcs.priors._learning.model import Gaussian, SignalModel, Task
+from graphcs.priors._covariance import Covariance, square_root
+from graphcs.priors._model import Gaussian, SignalModel, Task
 
 # A kernel is evaluated as one dense matrix, which is 800 MB at this size.
 _MAX_NODES = 10_000

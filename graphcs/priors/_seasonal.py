@@ -12,9 +12,9 @@ from graphcs._input.times import Clock
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.arrays import freeze
 from graphcs.priors._base import BasePrior, check_prior
-from graphcs.priors._learning.model import SignalModel, Task
-from graphcs.priors._learning.season import learn_season
-from graphcs.sensing._season import Season, count_phases, elapsed
+from graphcs.priors._harmonics import learn_season
+from graphcs.priors._model import SignalModel, Task
+from graphcs.priors._season import Season, count_phases, elapsed
 
 # Learning them takes some 200 bytes each.
 _MAX_MEANS = 10_000_000

@@ -16,12 +16,12 @@ from graphcs._input.times import Clock
 from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
 from graphcs._runtime.arrays import dense, freeze, with_values
 from graphcs._runtime.parallel import slices
+from graphcs.adaptive._model import Cluster, Tracking, split
 from graphcs.graph._graph import Graph, as_graph, digest_matrix, graph_digest, reordered
 from graphcs.sensing import _storage
 from graphcs.sensing._archive import File, read_archive, write_archive
 from graphcs.sensing._parts import Parts
 from graphcs.sensing._stand_ins import StandIns
-from graphcs.sensing._tracking.model import Cluster, Tracking, split
 
 
 class SensingOperator:

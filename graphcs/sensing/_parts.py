@@ -6,9 +6,9 @@ from scipy import sparse
 
 from graphcs._input.times import Clock
 from graphcs._runtime.aliases import Array, Labels
+from graphcs.adaptive._model import Tracking
 from graphcs.graph._graph import Graph
 from graphcs.sensing._stand_ins import StandIns
-from graphcs.sensing._tracking.model import Tracking
 
 
 class Parts(NamedTuple):

@@ -8,11 +8,11 @@ import numpy as np
 from graphcs._input.coordinates import check_coordinates
 from graphcs._input.times import Clock
 from graphcs._runtime.aliases import Array
+from graphcs.adaptive._model import Tracking
 from graphcs.graph._graph import assemble, origin_of
 from graphcs.sensing._archive import pack_sparse, unpack_sparse
 from graphcs.sensing._parts import Parts
 from graphcs.sensing._stand_ins import StandIns
-from graphcs.sensing._tracking.model import Tracking
 
 FORMAT = "graphcs.SensingOperator"
 VERSION = 3

@@ -22,7 +22,7 @@ from graphcs import (
     load_recovery,
 )
 from graphcs.priors import EmpiricalPrior, FixedPrior, SeasonalPrior
-from graphcs.priors._learning import empirical
+from graphcs.priors import _empirical_model as empirical
 from tests.helpers import laplacian, pipeline, smooth_signals
 
 KERNEL = Matern(0.7, nu=0.5)  # that of smooth_signals

@@ -5,12 +5,14 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from graphcs._gaussian.covariance import Covariance
 from graphcs._input.nodes import Nodes
+from graphcs.learned import _weights as weights
+from graphcs.priors import _moments as moments
+from graphcs.priors import _survey as survey
+from graphcs.priors import _validation as validation
 from graphcs.priors._base import fit_prior
-from graphcs.priors._learning import moments, survey, validation
-from graphcs.priors._learning.gaps import Imputer
-from graphcs.sampling._design import weights
+from graphcs.priors._covariance import Covariance
+from graphcs.priors._gaps import Imputer
 from tests.helpers import smooth_signals
 
 

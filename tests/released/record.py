@@ -43,7 +43,7 @@ def interface():
     folders = [info.name for info in pkgutil.iter_modules(graphcs.__path__)]
     for path in ["graphcs", *(f"graphcs.{f}" for f in folders if f[0] != "_")]:
         module = importlib.import_module(path)
-        for name in module.__all__:
+        for name in getattr(module, "__all__", ()):  # feature folders export nothing
             value = getattr(module, name)
             is_warning = inspect.isclass(value) and issubclass(value, Warning)
             is_called = callable(value) and not is_warning

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from graphcs import SensingOperator
 from graphcs.network import Receiver, Sender, plan_routes
-from tests.network.packet_firmware import Decoder
+from tests.adaptive.packet_firmware import Decoder
 from tests.released.record import DATA
 
 FOLDER = DATA / "packets_format1"

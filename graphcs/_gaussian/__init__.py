@@ -1,1 +1,0 @@
-"""The mathematics of Gaussian signals, on plain arrays."""

@@ -1,0 +1,1 @@
+"""Adaptive sums: choosing them, tracking from them, and sending them as packets."""

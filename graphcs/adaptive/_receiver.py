@@ -1,0 +1,205 @@
+"""The base station's end of a link."""
+
+import struct
+import zlib
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+
+from graphcs._input.params import check_bounds, check_count, check_flag
+from graphcs._input.results import labelled
+from graphcs._runtime.aliases import Array
+from graphcs.adaptive._coding import decode
+from graphcs.adaptive._ends import HOLDS, Block, receive_codes
+from graphcs.adaptive._link import WRAP, ClusterState, End, header, next_crc
+from graphcs.adaptive._records import clip, restore
+from graphcs.sensing._archive import File
+from graphcs.sensing._lookup import fitted_steps
+from graphcs.sensing._operator import clusters_of, tracking_of
+
+# The CRC of a channel that has missed a packet.
+_LOST = -1
+
+
+class Receiver(End):
+    """Turn the packets of a `Sender` into estimates, each with a bound that is true.
+
+    A packet that is lost, repeated, late, damaged or made with another operator puts
+    its cluster *out of step*. The cluster's estimates are then only predictions, and
+    their bound is infinite, until a key frame comes. Other clusters go on. The check
+    passes a bad packet once in 65,536 times, and then fails at the next.
+
+    Parameters
+    ----------
+    operator : adaptive SensingOperator, or a fitted sampler or pipeline
+        The ``bounds`` of a pipeline's recovery apply here too.
+    resume : path, optional
+        A file that `save` wrote, with the same operator.
+
+    Examples
+    --------
+    >>> from graphcs import AdaptiveLocalAggregationSampler
+    >>> from graphcs.network import Receiver, Sender
+    >>> sampler = AdaptiveLocalAggregationSampler([[0, 1], [1, 0]], max_error=0.5).fit()
+    >>> sender, receiver = Sender(sampler), Receiver(sampler)
+    >>> lost = sender.send([[1.0, 2.0]])
+    >>> receiver.receive({}, 1)
+    (array([[0., 0.]]), array([[inf, inf]]))
+    >>> packets = sender.send([[3.1, 0.2]], refresh=receiver.out_of_step)
+    >>> receiver.receive(packets, 1)
+    (array([[3., 0.]]), array([[0.5, 0.5]]))
+    """
+
+    _format = "graphcs.Receiver"
+    _counters = ("_n_rows", "_ahead", "_last_call")
+
+    def __init__(self, operator: Any, *, resume: File | None = None) -> None:
+        super().__init__(operator)
+        given = [getattr(step, "bounds", None) for step in fitted_steps(operator)]
+        self._bounds = check_bounds(given[-1] if given else None)
+        self._n_rows = 0
+        self._ahead = 0  # the rows by which the last key frames were ahead of that
+        self._last_call = 0  # a CRC of its packets
+        if resume is not None:
+            self._resume(resume)
+
+    @property
+    def out_of_step(self) -> list[Hashable]:
+        """The aggregators that need a key frame; pass them to `Sender.send`."""
+        pairs = zip(self._names, self._channels, strict=True)
+        return [name for name, channel in pairs if channel.crc == _LOST]
+
+    def receive(
+        self, packets: Mapping[Any, bytes], rows: Any, *, as_frame: bool = False
+    ) -> tuple[Any, Any]:
+        """Decode the next block. After an error, the state is as it was.
+
+        Call it once for each block that was sent, even if no packet came. After blocks
+        that were skipped, it takes key frames in two calls to find the place again.
+
+        Parameters
+        ----------
+        packets : dict
+            The bytes that arrived from each aggregator.
+        rows : int or index
+            The block's number of rows, or their times, which a season needs.
+        as_frame : bool, default=False
+            Return pandas DataFrames, with the node labels and those times.
+
+        Returns
+        -------
+        X : ndarray of shape (n_instants, n_nodes)
+        bound : ndarray of shape (n_instants, n_nodes)
+            The most by which each reading that exists can differ from its estimate.
+        """
+        arrived, (index, count) = self._read(packets), _read_rows(rows)
+        as_frame, tracking = (
+            check_flag("as_frame", as_frame),
+            tracking_of(self.operator),
+        )
+        start = self._n_rows
+        phases = tracking.phases(index, count, start)
+        opened = self._open(arrived, start, phases)
+        call = zlib.crc32(repr(sorted(arrived.items())).encode())
+        if arrived and not opened and call == self._last_call:
+            raise ValueError(
+                "These are the packets of the last call again, so they were not used. "
+                "If a block went by without packets of its own, pass {} for it."
+            )
+        ahead = 0 if opened else self._find_sender(arrived, index, count)
+        if 0 < ahead == self._ahead:
+            start, ahead = start + ahead, 0
+            phases = tracking.phases(index, count, start)
+            opened = self._open(arrived, start, phases)
+
+        X, bounds, channels = self._decode(opened, phases)
+        outputs: Any = X, bounds
+        if as_frame:
+            outputs = tuple(labelled(a, self.operator.labels, index) for a in outputs)
+        self._channels, self._n_rows, self._last_call = channels, start + count, call
+        if opened or ahead:
+            self._ahead = ahead
+        return outputs
+
+    def _read(self, packets: Any) -> dict[int, bytes]:
+        if not isinstance(packets, Mapping):
+            raise ValueError(
+                "packets must be a dict from aggregator to bytes, as Sender.send "
+                f"returns; got {type(packets).__name__}."
+            )
+        for name, packet in packets.items():
+            if not isinstance(packet, bytes | bytearray | memoryview):
+                raise ValueError(
+                    f"The packet of {name!r} must be bytes; got "
+                    f"{type(packet).__name__}. Leave out one that was lost."
+                )
+        numbers = self._find(packets, "packets")
+        return dict(zip(numbers, map(bytes, packets.values()), strict=True))
+
+    def _open(
+        self, arrived: dict[int, bytes], start: int, phases: Array
+    ) -> dict[int, tuple[ClusterState, bytes]]:
+        """Give the channel and the code of each packet that passes its check."""
+        opened = {}
+        for number, packet in arrived.items():
+            ways = [(False, self._channels[number], packet[2:])]
+            if packet[2:6] == struct.pack("<I", start % WRAP):
+                ways.append((True, self._first_channel(number), packet[6:]))
+            for is_key, channel, code in ways:
+                crc = next_crc(channel.crc % WRAP, is_key, start, phases, code)
+                if channel.crc != _LOST and header(crc) == packet[:2]:
+                    opened[number] = channel.copy()._replace(crc=crc), code
+        return opened
+
+    def _find_sender(self, arrived: dict[int, bytes], index: Any, count: int) -> int:
+        """Return the rows by which a sound key frame is ahead; 0 if there is none.
+
+        One such frame may merely have overtaken others, so it is not trusted alone.
+        """
+        for number, packet in arrived.items():
+            ahead = int.from_bytes(packet[2:6], "little") - self._n_rows
+            ahead = (ahead + WRAP // 2) % WRAP - WRAP // 2
+            start = self._n_rows + ahead
+            phases = tracking_of(self.operator).phases(index, count, start)
+            if self._open({number: packet}, start, phases):
+                return ahead
+        return 0
+
+    def _decode(
+        self, opened: dict[int, tuple[ClusterState, bytes]], phases: Array
+    ) -> tuple[Array, Array, list[ClusterState]]:
+        """Return the estimates, their bounds and the new channels."""
+        shape, channels = (len(phases), self.operator.shape[1]), []
+        X, bounds = np.empty(shape), np.full(shape, np.inf)
+        for number, cluster in enumerate(clusters_of(self.operator)):
+            model, members = cluster.model, cluster.members
+            if number in opened:
+                channel, code = opened[number]
+                block = decode(model, channel.memory, code, len(X))
+            else:
+                channel = self._channels[number].copy()._replace(crc=_LOST)
+                block = Block.blank(model, len(X))
+                block.holds[:] = channel.state.predictor[HOLDS]
+            channel.state.predictor[HOLDS] = block.holds[-1]
+            Z, thresholds = receive_codes(model, channel.state, block)
+            # Damage that passes the check can hold any number.
+            with np.errstate(over="ignore", invalid="ignore"):
+                X[:, members] = restore(cluster, Z, phases)
+                if number in opened:
+                    bounds[:, members] = thresholds[:, None] * cluster.scale
+            channels.append(channel)
+        clip(X, bounds, self._bounds)
+        return X, bounds, channels
+
+
+def _read_rows(rows: Any) -> tuple[Any, int]:
+    """Return the index of a block, if it is given, and its number of rows."""
+    if np.ndim(rows) == 1 and len(rows):
+        return rows if hasattr(rows, "get_indexer") else np.asarray(rows), len(rows)
+    if np.ndim(rows):
+        raise ValueError(
+            "rows must be the block's number of rows, or their times; got shape "
+            f"{np.shape(rows)}. From a table, pass len(table) or table.index."
+        )
+    return None, check_count("rows", rows, WRAP - 1, "a list of times")

@@ -1,0 +1,108 @@
+"""Tracking whole records of readings, in their own units."""
+
+from typing import Any
+
+import numpy as np
+
+from graphcs._input.labels import name_nodes
+from graphcs._runtime.aliases import Array, Labels
+from graphcs._runtime.parallel import slices
+from graphcs.adaptive._ends import HOLDS, State, receive_sums, send, sent_in
+from graphcs.adaptive._model import Cluster
+from graphcs.sensing._operator import SensingOperator, clusters_of, tracking_of
+
+# A reading may be this many times max_error. Float64 rounds it by 0.2% of that bound.
+MAX_RATIO = 2.0**44
+# Rows are tracked in blocks of about this many sums, which stay in the cache.
+_BLOCK = 2**16
+
+
+def standardize(
+    cluster: Cluster, X: Array, phases: Array, labels: Labels | None
+) -> Array:
+    """Return z for a cluster's readings, or refuse those that cannot be tracked."""
+    readings, model = X[:, cluster.members], cluster.model
+    with np.errstate(over="ignore"):
+        Z = (readings - _origins(cluster, phases)) / cluster.scale
+    most = 2.0**900 if model.has_budget else MAX_RATIO - model.offset
+    if (beyond := abs(Z) > most).any():
+        row, i = np.argwhere(beyond)[0]
+        node = name_nodes([cluster.members[i]], labels)
+        raise too_large(readings[row, i], node, cluster.scale[i], model.has_budget)
+    return Z
+
+
+def too_large(reading: float, node: str, scale: float, has_budget: bool) -> ValueError:
+    """Explain that a reading is too large for the threshold."""
+    if has_budget or np.isinf(reading):
+        return ValueError(
+            f"Node {node} reads {reading:g}, which is too large to track. Use NaN for "
+            "a missing value."
+        )
+    return ValueError(
+        f"max_error={scale:g} is below the rounding of node {node}'s reading of "
+        f"{reading:g}. Use max_error={abs(reading) / MAX_RATIO * 4:.0e} or more, or "
+        "put NaN in its place if that reading is a fill value."
+    )
+
+
+def restore(cluster: Cluster, Z: Array, phases: Array) -> Array:
+    """Turn z back into readings."""
+    return _origins(cluster, phases) + Z * cluster.scale
+
+
+def measure(operator: SensingOperator, X: Array, index: Any) -> Array:
+    """Return each sum of the sender's new estimates where it is sent, and else NaN."""
+    phases = tracking_of(operator).phases(index, len(X))
+    Y = np.full((len(X), operator.shape[0]), np.nan)
+    for cluster in clusters_of(operator):
+        model, state = cluster.model, State.first(cluster.model)
+        for rows in slices(len(X), _BLOCK // len(cluster.weights)):
+            held = state.predictor[HOLDS]
+            Z = standardize(cluster, X[rows], phases[rows], operator.labels)
+            block, Z = send(model, state, Z)
+            times, sums = sent_in(block, held)
+            estimates = restore(cluster, Z[times], phases[rows][times])
+            values = np.einsum("si,si->s", estimates, cluster.weights[sums])
+            Y[rows.start + times, cluster.rows.start + sums] = values
+    return Y
+
+
+def recover(operator: SensingOperator, Y: Array, index: Any) -> tuple[Array, Array]:
+    """Return the estimates that measurements give, and the bound on each."""
+    phases, n = tracking_of(operator).phases(index, len(Y)), operator.shape[1]
+    X, bounds = np.empty((len(Y), n)), np.empty((len(Y), n))
+    for cluster in clusters_of(operator):
+        model, state = cluster.model, State.first(cluster.model)
+        # A row of Φ, applied to x less its origin, is this multiple of its atom on z.
+        lengths = np.hypot.reduce(cluster.weights * cluster.scale, axis=1)
+        for rows in slices(len(Y), _BLOCK // len(cluster.weights)):
+            expected = _origins(cluster, phases[rows]) @ cluster.weights.T
+            sums = (Y[rows, cluster.rows] - expected) / abs(lengths)
+            _check_counts(sums, len(cluster.members), rows.start)
+            Z, thresholds = receive_sums(model, state, sums)
+            X[rows, cluster.members] = restore(cluster, Z, phases[rows])
+            bounds[rows, cluster.members] = thresholds[:, None] * cluster.scale
+    return X, bounds
+
+
+def _check_counts(sums: Array, n_members: int, start: int) -> None:
+    """Refuse rows with more than a sum for each member and a marker."""
+    if (crowded := np.count_nonzero(sums == sums, axis=1) > n_members + 1).any():
+        raise ValueError(
+            f"Row {start + crowded.argmax()} of Y holds more sums than an aggregator "
+            "ever sends. A sum that was not sent must stay NaN: do not fill those, or "
+            "store them in a sparse matrix."
+        )
+
+
+def clip(X: Array, bounds: Array, ends: tuple[float, float] | None) -> None:
+    """Clip the estimates. A reading may lie outside too, so its bound grows."""
+    if ends is not None:
+        clipped = X.clip(*ends)
+        bounds += abs(clipped - X)
+        X[:] = clipped
+
+
+def _origins(cluster: Cluster, phases: Array) -> Array:
+    return cluster.origins if len(cluster.origins) == 1 else cluster.origins[phases]

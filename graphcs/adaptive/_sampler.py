@@ -1,0 +1,227 @@
+"""Local sums that each aggregator chooses anew at every instant."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from sklearn.utils import Tags
+
+from graphcs._input.arrays import refuse_infinity
+from graphcs._input.labels import name_nodes, quote
+from graphcs._input.params import check_amount, is_auto, is_integer
+from graphcs._input.tables import Table
+from graphcs._runtime.aliases import Array, GraphLike
+from graphcs._runtime.arrays import dense
+from graphcs._runtime.blas import single_threaded_blas
+from graphcs.adaptive._assembly import design_tracking
+from graphcs.adaptive._records import measure
+from graphcs.base import BaseSampler
+from graphcs.graph._dominating import CoverSearch
+from graphcs.graph._hops import nearest_target
+from graphcs.priors import EmpiricalPrior
+from graphcs.priors._base import fit_prior
+from graphcs.priors._model import SignalModel
+from graphcs.sensing._operator import SensingOperator, replace
+from graphcs.sensing._problem import Problem
+
+# A cluster of c members has about 4c² weights, which are held dense.
+_MAX_MEMBERS, _MAX_SQUARES = 1000, 20_000_000
+_MAX_ROWS = 10_000
+
+
+class AdaptiveLocalAggregationSampler(BaseSampler):
+    """Send only the local sums that correct the receiver, and bound every error.
+
+    Each node belongs to its nearest aggregator. The aggregator and `TrackingRecovery`
+    both predict the cluster from their last estimate. The aggregator then picks sums
+    from a dictionary until no reading is off by more than a threshold. It uses only
+    its own cluster's readings, up to the present.
+
+    `transform` gives a column for each sum of the dictionaries, with NaN where that sum
+    is not sent. Rows are consecutive instants, gaps (NaN) are allowed, and each call
+    starts afresh. `graphcs.network.Sender` keeps its state from call to call.
+
+    A history helps, and is not needed. From 24 rows on, the predictor and the
+    dictionary are learned, from the last 10,000. A cluster may have 1,000 members.
+
+    Parameters
+    ----------
+    graph : graph-like, optional
+        As in `RandomizedLocalAggregationSampler`.
+    n_measurements : int or float, optional
+        A budget: the mean number of sums for each instant (m), or that as a fraction
+        of the nodes. Each aggregator moves its threshold to keep to its share.
+    max_error : float, or one for each node as an array, dict or Series, optional
+        A fixed threshold, in the units of the readings. Give this or a budget.
+    n_hops : int or "auto", default="auto"
+        The most hops from a node to its aggregator (p). ``"auto"`` is the least p that
+        takes at most m aggregators, or a tenth of the nodes under `max_error`. With 0
+        each node stands alone, which without a history is send-on-delta.
+    candidates, required
+        As in `RandomizedLocalAggregationSampler`.
+    prior : prior from `graphcs.priors`, optional
+        A `SeasonalPrior` adds its cycle to the prediction. A `FixedPrior` gives the
+        mean, and its covariance shapes the dictionary.
+
+    Attributes
+    ----------
+    operator_, components_, sampling_nodes_, dominating_set_, n_hops_
+        As in `RandomizedLocalAggregationSampler`.
+    prior_ : prior or None
+        The fitted clone; None if there was neither a prior nor a reading.
+
+    References
+    ----------
+    S. Santini and K. Römer, "An adaptive strategy for quality-based data reduction in
+    wireless sensor networks", INSS, 2006.
+
+    S. Mallat and Z. Zhang, "Matching pursuits with time-frequency dictionaries", IEEE
+    Transactions on Signal Processing 41(12), 1993.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from graphcs import AdaptiveLocalAggregationSampler, TrackingRecovery
+    >>> X = np.sin(np.arange(600)[:, None] / 10 - np.arange(20) / 5)  # a wave
+    >>> path = np.eye(20, k=1) + np.eye(20, k=-1)
+    >>> sampler = AdaptiveLocalAggregationSampler(path, max_error=0.05)
+    >>> pipe = make_pipeline(sampler, TrackingRecovery()).fit(X[:400])
+    >>> bool(abs(pipe.predict(X[400:]) - X[400:]).max() <= 0.05)
+    True
+    >>> bool(np.isfinite(sampler.transform(X[400:])).sum() < 0.05 * X[400:].size)
+    True
+    """
+
+    _transforms_in_blocks = False
+
+    def __init__(
+        self,
+        graph: GraphLike = None,
+        n_measurements: int | float | None = None,
+        *,
+        max_error: Any = None,
+        n_hops: int | str = "auto",
+        candidates: Any = None,
+        required: Any = None,
+        prior: Any = None,
+    ) -> None:
+        self.graph = graph
+        self.n_measurements = n_measurements
+        self.max_error = max_error
+        self.n_hops = n_hops
+        self.candidates = candidates
+        self.required = required
+        self.prior = prior
+
+    def _build_operator(self, problem: Problem) -> SensingOperator:
+        bounds, graph = self._read_bounds(problem), problem.graph
+        aggregators, owner, p = self._find_clusters(problem)
+        sizes = np.bincount(owner)
+        _check_sizes(sizes)
+        clusters = np.split(np.argsort(owner, kind="stable"), np.cumsum(sizes)[:-1])
+        with single_threaded_blas():
+            X, model = self._read_history(problem)
+            matrix, heights, tracking = design_tracking(
+                graph, clusters, X, model, bounds, problem.n_measurements
+            )
+        self.n_hops_, self.dominating_set_ = p, problem.column[aggregators]
+        self.prior_ = None if model is None else model.fitted_prior(keep=False)
+        operator = SensingOperator(matrix, graph=graph, n_hops=p)
+        nodes = np.repeat(aggregators, heights).astype(np.int64)
+        return replace(operator, nodes=nodes, tracking=tracking)
+
+    def _read_bounds(self, problem: Problem) -> Array | None:
+        """Return `max_error` for each node, or None under a budget."""
+        if (self.max_error is None) == (self.n_measurements is None):
+            given = "neither" if self.max_error is None else "both"
+            raise ValueError(
+                "Give one of max_error, a bound on every reading, and n_measurements, "
+                f"a budget of sums; got {given}. In a search over one, leave the other "
+                "None."
+            )
+        if self.max_error is None:
+            return None
+        if isinstance(self.max_error, Real | str):
+            also = "one for each node"
+            bound = check_amount("max_error", self.max_error, also=also, zero=False)
+            return np.full(problem.n_nodes, bound)
+        bounds = problem.per_node(self.max_error, "max_error").astype(float)
+        if (bad := ~(np.isfinite(bounds) & (bounds > 0))).any():
+            raise ValueError(
+                "max_error must be a finite number above 0 at each node, but nodes "
+                f"{name_nodes(np.flatnonzero(bad), problem.labels)} have "
+                f"{quote(bounds[bad].tolist())}."
+            )
+        return bounds
+
+    def _find_clusters(self, problem: Problem) -> tuple[Array, Array, int]:
+        """Return the aggregators, each node's place among them, and p."""
+        n, p = problem.n_nodes, self.n_hops
+        if not (is_auto(p) or (is_integer(p) and int(p) >= 0)):
+            raise ValueError(
+                f"n_hops must be an integer of at least 0, or 'auto'; got {p!r}."
+            )
+        candidates = problem.select(self.candidates, "candidates")
+        required = problem.select(self.required, "required")
+        search = CoverSearch(problem.graph, "degree", candidates, required)
+        if p == 0 and search.eligible.all():
+            return np.arange(n), np.arange(n), 0
+        if is_auto(p):
+            # An aggregator may send less than one sum an instant, so any m will do.
+            m = max(problem.n_measurements or round(n / 10), search.minimum)
+            _check_sizes(np.array([-(-n // m)]))
+            cover = search.find(m, "auto")
+        else:
+            cover = search.at(int(p))
+        return cover.nodes, nearest_target(search.edges, cover.nodes)[1], cover.n_hops
+
+    def _read_history(self, problem: Problem) -> tuple[Array, SignalModel | None]:
+        """Return the last training rows less their season, and any prior."""
+        signals = None if problem.signals is None else dense(problem.signals)
+        X = np.empty((0, problem.n_nodes)) if signals is None else signals[-_MAX_ROWS:]
+        if signals is not None:
+            refuse_infinity(signals, "X", "node")  # a Dask array has not been scanned
+        is_default = self.prior is None or isinstance(self.prior, EmpiricalPrior)
+        if is_default and np.isnan(X).all():
+            return X, None
+        # Stuck and silent nodes are tracked like any other, so they need no warning.
+        index = problem.index
+        model = fit_prior(
+            self.prior, signals, problem.graph, problem.nodes, index, warn=False
+        )
+        if season := model.season:
+            index = None if index is None else index[-len(X) :]
+            rest = X - season.offsets(index, len(X), start=-len(X))
+            before, after = (np.nansum(abs(np.diff(Z, axis=0))) for Z in (X, rest))
+            if after > before:  # it would move dry gauges, at 1.4 times the RMSE
+                model.season, rest = season._replace(table=0 * season.table), X
+            X = rest
+        return X.astype(float, copy=False), model
+
+    def _build_slots(self, problem: Problem, period: int) -> list[SensingOperator]:
+        raise ValueError(
+            "AdaptiveLocalAggregationSampler chooses its sums anew at each instant, so "
+            "it cannot take turns. Use it without ScheduledSampler."
+        )
+
+    def _measure(self, signals: Table) -> Array:
+        X = dense(signals.values)
+        refuse_infinity(X, "X", "node")
+        with single_threaded_blas():
+            return measure(self.operator_, X, signals.index)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        # Sums rounded to float32 could break the bound.
+        tags.transformer_tags.preserves_dtype = ["float64"]
+        return tags
+
+
+def _check_sizes(sizes: Array) -> None:
+    if sizes.max() > _MAX_MEMBERS or (sizes**2).sum() > _MAX_SQUARES:
+        raise ValueError(
+            f"The clusters are too large: one has {sizes.max():,} members. The limits "
+            f"are {_MAX_MEMBERS:,} members, and {_MAX_SQUARES:,} for the sum of the "
+            "squared sizes. Use fewer hops, more measurements, or more required nodes."
+        )

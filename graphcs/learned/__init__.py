@@ -1,0 +1,1 @@
+"""Local sums with learned weights, and the Wiener estimate that decodes them."""

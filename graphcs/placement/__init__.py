@@ -1,0 +1,1 @@
+"""Choosing the sites of sensors from training signals."""

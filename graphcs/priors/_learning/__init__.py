@@ -1,1 +1,0 @@
-"""What is learned from signals, shared by the samplers and recoveries that learn."""

@@ -1,1 +1,0 @@
-"""How signals move from one instant to the next."""

@@ -1,0 +1,196 @@
+"""What a prior gives the estimators: a Gaussian, and held-out folds to judge it on."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from graphcs._input.nodes import Nodes
+from graphcs._input.params import check_amount, is_auto
+from graphcs._runtime.aliases import Array
+from graphcs.graph._graph import Graph
+from graphcs.priors import _covariance as covariance
+from graphcs.priors._covariance import Covariance, Terms
+from graphcs.priors._season import Season
+from graphcs.priors._training import TrainingSet
+
+
+class Gaussian(NamedTuple):
+    """A mean, and two covariances to blend: the sample's and a stationary one.
+
+    Stationary means that the signals, once scaled to equal variance at every node,
+    have uncorrelated graph Fourier coefficients. Its share is the `shrinkage`.
+    """
+
+    mean: Array
+    sample: Terms
+    nugget: Array  # the rest of the sample covariance, on the diagonal
+    stationary: Covariance
+
+    def _parts(self, shrinkage: float) -> tuple[Terms, Array]:
+        terms = [(w * np.sqrt(1 - shrinkage), R) for w, R in self.sample]
+        terms = terms if shrinkage < 1 else []
+        if shrinkage > 0:
+            terms.append((np.sqrt(shrinkage), self.stationary.factor.T))
+        return terms, (1 - shrinkage) * self.nugget + shrinkage * self.stationary.nugget
+
+    def blend(
+        self, shrinkage: float, rank: int | None = None, weights: Any = 1.0
+    ) -> Covariance:
+        """Return the covariance, or its `rank` leading directions plus a diagonal."""
+        terms, nugget = self._parts(shrinkage)
+        if rank is None:
+            return Covariance(covariance.joined(terms), nugget)
+        return covariance.leading(terms, nugget, rank, weights)
+
+    def visible(self, shrinkage: float, matrix: sparse.csr_array) -> Covariance:
+        """Return the covariance of least rank that has the same ΦC as the blend."""
+        terms, nugget = self._parts(shrinkage)
+        return Covariance(covariance.visible(terms, matrix), nugget)
+
+    def variances(self, shrinkage: float) -> Array:
+        """Return the diagonal of the blend."""
+        terms, nugget = self._parts(shrinkage)
+        return covariance.variances(terms) + nugget
+
+
+class Fold(NamedTuple):
+    """A block of consecutive training rows, and the Gaussian of all the others."""
+
+    number: int
+    span: slice
+    gaussian: Gaussian
+    rows: Array  # a sample of the block
+    signals: Array  # of those rows, with random draws in their gaps
+    known: Array  # the mask of real readings
+
+
+class Task(NamedTuple):
+    """What a prior is fitted to."""
+
+    training: TrainingSet | None
+    graph: Graph | None
+    nodes: Nodes
+    times: Any  # the index of the training rows
+
+
+class Handover:
+    """What a fitted prior passes to the next step of a pipeline.
+
+    `cache` only saves that step time. It can be as large as the training signals, so
+    it is let go once taken, and is never pickled.
+    """
+
+    def __init__(self, model: "SignalModel", cache: dict[Any, Any]) -> None:
+        labels, self.n_signals, self.cache = model.nodes.labels, len(model), cache
+        self.labels = labels and tuple(labels[node] for node in model.order)
+        self.warnings, self.smoothing = model.warnings, model.smoothing
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"cache": {}}
+
+
+class SignalModel(ABC):
+    """A prior during an estimator's fit. Arrays are in the order of the graph's nodes.
+
+    It holds the training signals, so an estimator keeps `fitted_prior` instead.
+    """
+
+    is_given = False  # whether the Gaussian is the user's own, and taken as true
+    n_folds = 0
+    season: Season | None = None  # if there is one, the model is that of the rest
+    smoothing: Any = None  # of the dynamics, once a schedule has chosen it
+    prior: Any
+
+    def __init__(self, task: Task, shrinkage: float | None) -> None:
+        self.training, self.nodes = task.training, task.nodes
+        n, column = task.nodes.n_nodes, task.nodes.column
+        # The node in each of the user's columns.
+        self.order = np.arange(n) if column is None else np.argsort(column)
+        self.shrinkage: Any = shrinkage  # None until an estimator chooses it
+        self.unseen = np.zeros(n, bool)  # nodes whose readings cannot be counted on
+        self.warnings: list[str] = []  # about the training signals
+        self.cache: dict[Any, Any] = {}  # what is learned, by what it was learned from
+
+    def __len__(self) -> int:
+        return 0 if self.training is None else len(self.training.signals)
+
+    @property
+    @abstractmethod
+    def mean(self) -> Array:
+        """The mean signal. Asking for it is cheap."""
+
+    @abstractmethod
+    def gaussian(self, without: int | None = None) -> Gaussian:
+        """Return the Gaussian of all signals, or of those outside one fold."""
+
+    def covariance_among(self, nodes: Array) -> Array | None:
+        """Return a block of the covariance, if that takes no learning."""
+        return None
+
+    def fold(self, k: int) -> Fold:
+        """Return one of the `n_folds`."""
+        raise NotImplementedError
+
+    def folds(self, enough: float = np.inf) -> Iterator[Fold]:
+        """Yield folds until they hold `enough` readings.
+
+        The first ones are far apart, since neighbors may share one spell of weather.
+        On rain, neighbors raise the filter's RMSE by 1% or more.
+        """
+        for k in (k for k in (3, 1, 4, 0, 2) if k < self.n_folds):
+            yield (fold := self.fold(k))
+            if (enough := enough - np.count_nonzero(fold.known)) <= 0:
+                return
+
+    @property
+    def sensor_variance(self) -> Array:
+        """The variance of the error in each node's own reports."""
+        return np.zeros(self.nodes.n_nodes)
+
+    def record(self) -> tuple[Array, Array]:
+        """Return a sample of the training rows, and which nodes reported in each."""
+        return np.zeros(1, int), np.ones((1, self.nodes.n_nodes), bool)
+
+    def filled(self) -> tuple[Array, Array]:
+        """Return all rows less their season, imputed, and the mask of real readings."""
+        raise NotImplementedError
+
+    def override_shrinkage(self, shrinkage: float | None) -> None:
+        """Take an estimator's own ``shrinkage``, if it sets one."""
+        if shrinkage and self.is_given:
+            raise ValueError(
+                f"shrinkage={shrinkage} does nothing to a FixedPrior. Leave it 'auto'."
+            )
+        self.shrinkage = self.shrinkage if shrinkage is None else shrinkage
+
+    def follow(self, earlier: Any) -> None:
+        """Go on from the fitted prior of the step before."""
+        handover: Handover = earlier.handover
+        self.cache, handover.cache = handover.cache, {}
+        self.warnings = [
+            text for text in self.warnings if text not in handover.warnings
+        ]
+        if type(earlier) is type(self.prior) and handover.n_signals == len(self):
+            # Φ was designed under these, and they suit this many signals.
+            self.smoothing = handover.smoothing
+            if self.shrinkage is None:
+                self.shrinkage = earlier.shrinkage_
+
+    def fitted_prior(self, keep: bool = True) -> Any:
+        """Return the public prior; with `keep`, it saves the next step the learning."""
+        prior = self.prior
+        prior.mean_, prior.shrinkage_ = self.mean[self.order], self.shrinkage
+        if self.season is not None:
+            prior.phase_means_ = prior.mean_ + self.season.table[:, self.order]
+        prior.handover = Handover(self, self.cache if keep else {})
+        return prior
+
+
+def check_shrinkage(shrinkage: Any) -> float | None:
+    """Return the shrinkage, or None if it is to be chosen."""
+    if is_auto(shrinkage):
+        return None
+    return check_amount("shrinkage", shrinkage, 1, "'auto'")

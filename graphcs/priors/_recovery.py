@@ -1,0 +1,136 @@
+"""What the recoveries that hold a prior share."""
+
+from abc import abstractmethod
+from functools import partial
+from typing import Any
+
+from sklearn.utils.validation import check_is_fitted
+
+from graphcs._base_recovery import BaseRecovery
+from graphcs._input.labels import find_labels
+from graphcs._input.nodes import Nodes
+from graphcs._input.params import check_amount, is_auto
+from graphcs._input.tables import Table
+from graphcs._runtime.aliases import Array, MatrixLike
+from graphcs._runtime.arrays import dense
+from graphcs._runtime.blas import blas_threads_for
+from graphcs._runtime.warn import is_scoring
+from graphcs.priors._base import fit_prior, needs_signals
+from graphcs.priors._conditioning import WienerFilter
+from graphcs.priors._model import SignalModel, check_shrinkage
+from graphcs.priors._outliers import warn_of_outliers
+from graphcs.priors._season import Season
+from graphcs.priors._validation import Channel, choose_shrinkage, read_channel
+
+_MAX_MEASUREMENTS = 10_000
+
+
+class PriorRecovery(BaseRecovery):
+    """A recovery with the parameters ``prior`` and ``noise``."""
+
+    prior: Any
+    noise: float | str
+
+    _season: Season | None = None
+    _takes_signals = True
+    _has_prior_mean = True
+
+    @abstractmethod
+    def _decode(self, Y: Table, with_std: bool) -> tuple[Array, Array, Array]:
+        """Return the estimates, their std if asked for, and the mask of outliers."""
+
+    @abstractmethod
+    def _has_error_bars(self) -> bool:
+        """Tell whether the fitted model has a calibration."""
+
+    def _chosen_prior(self) -> Any:
+        return self._sampler_prior if self.prior is None else self.prior
+
+    def _needs_signals(self) -> bool:
+        return needs_signals(self._chosen_prior())
+
+    def _learn_prior(
+        self, Y: Table, signals: Any, shrinkage: float | str = "auto"
+    ) -> tuple[SignalModel, Channel]:
+        """Fit the prior, with its shrinkage settled, and set ``prior_``."""
+        operator, earlier = self.operator_, self._sampler_prior
+        if (m := operator.shape[0]) > _MAX_MEASUREMENTS:
+            raise ValueError(
+                f"{type(self).__name__} holds an m × m matrix, and m = {m:,} over all "
+                f"slots is above its limit of {_MAX_MEASUREMENTS:,}. Use fewer "
+                "measurements or slots, or SmoothRecovery."
+            )
+        own_shrinkage, noise = check_shrinkage(shrinkage), None
+        if not is_auto(self.noise):
+            noise = check_amount("noise", self.noise, also="'auto'")
+        nodes = Nodes(operator.shape[1], labels := operator.labels)
+        # The arrays of the sampler's prior are in the order of the sampler's columns.
+        before = self.prior is None and earlier and earlier.handover.labels
+        if labels and before and set(labels) == set(before):
+            nodes = nodes._replace(column=find_labels(labels, before))
+        prior, graph = self._chosen_prior(), operator.graph
+        model = fit_prior(prior, signals, graph, nodes, Y.index, earlier=earlier)
+        model.override_shrinkage(own_shrinkage)
+        channel = read_channel(model, operator.matrix, dense(Y.values), noise)
+        choose_shrinkage(model, channel, operator.slots)
+        model.gaussian()  # so that the mean is that of the imputed signals
+        self.prior_, self._season = model.fitted_prior(keep=False), model.season
+        return model, channel
+
+    def predict(
+        self, Y: MatrixLike, return_std: bool = False, *, as_frame: bool = False
+    ) -> Any:
+        """Recover a signal from each row of measurements.
+
+        Parameters
+        ----------
+        Y : array, DataFrame or Dask array of shape (n_signals, n_measurements)
+            NaN marks a sum that was lost or not due. A row of NaN gives the prior's
+            mean, or with memory a forecast.
+        return_std : bool, default=False
+            Also give each reading's uncertainty, which grows with lost packets and with
+            surprising measurements. It is calibrated on held-out training signals so
+            that ±1.645 std covers 90%. Under a `FixedPrior` it is the posterior's.
+        as_frame : bool, default=False
+            Return pandas DataFrames, with the node labels and the rows' index.
+
+        Returns
+        -------
+        X : ndarray of shape (n_signals, n_nodes)
+        std : ndarray of shape (n_signals, n_nodes)
+            Only if asked for.
+        """
+        check_is_fitted(self)
+        if with_std := bool(return_std):
+            self._check_error_bars()
+        compute = partial(self._estimate, with_std=with_std)
+        with blas_threads_for(self.operator_.shape[1]):
+            outputs = self._predict(Y, compute, as_frame, 1 + with_std)
+        return outputs if with_std else outputs[0]
+
+    def _check_error_bars(self) -> None:
+        if not self._has_error_bars():
+            raise ValueError(
+                "Error bars are calibrated on held-out signals, which takes at least "
+                "three training signals. Fit on more, or predict without return_std."
+            )
+
+    def _estimate(self, Y: Table, with_std: bool = False) -> tuple[Array, ...]:
+        if season := self._season:
+            values, sums = dense(Y.values), season.table @ self.operator_.matrix.T
+            phases = season.phases(Y.index, len(values))
+            Y = Y._replace(values=(values - sums[phases]).astype(values.dtype))
+        X, std, outliers = self._decode(Y, with_std)
+        if season:
+            X += season.table[phases]
+        if not is_scoring():
+            warn_of_outliers(outliers)
+        return (X, std) if with_std else (X,)
+
+    def _decode_rows(
+        self, wiener: WienerFilter, Y: Table, with_std: bool
+    ) -> tuple[Array, Array, Array]:
+        """Do the work of `_decode` without memory."""
+        prepare, n = partial(wiener.prepare, with_std=with_std), len(wiener.mean)
+        out = self._solve(Y.values, prepare, (1 + with_std) * n + 1)
+        return out[:, :n], out[:, n:-1], out[:, -1] > 0

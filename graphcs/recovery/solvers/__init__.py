@@ -1,1 +1,0 @@
-"""Array-only solvers behind the recoveries. Nothing here is public."""

@@ -1,1 +1,0 @@
-"""The algorithms behind the samplers. They see only arrays and canonical graphs."""

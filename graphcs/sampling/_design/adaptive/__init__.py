@@ -1,1 +1,0 @@
-"""Learning each cluster's predictor, dictionary and budget for adaptive sums."""

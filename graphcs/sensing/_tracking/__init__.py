@@ -1,1 +1,0 @@
-"""Adaptive sums: what the two ends of a link share."""

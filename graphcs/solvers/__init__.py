@@ -1,0 +1,1 @@
+"""Recovery from the graph alone, with each method beside its kernel."""

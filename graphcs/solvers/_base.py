@@ -1,0 +1,200 @@
+"""Recoveries that solve for a signal's coefficients in a basis."""
+
+from abc import abstractmethod
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import sparse
+
+from graphcs._base_recovery import BaseRecovery
+from graphcs._input.tables import Table
+from graphcs._runtime.aliases import Array, MatrixLike
+from graphcs.graph._basis import MAX_FULL_BASIS
+from graphcs.graph._dictionary import count_vectors, is_pca, real_atoms, resolve_basis
+from graphcs.graph._graph import digest_matrix
+from graphcs.priors._gaps import fill_with_means
+from graphcs.sensing._batches import Solve
+from graphcs.solvers._dictionary import Dictionary
+from graphcs.solvers._linalg import combine_rows
+
+_Memo = dict  # pickles from release 0.2 name this
+
+# The folds of a search fit the same Φ and basis in turn, so the last dictionary is
+# kept, unless the basis is larger than this.
+_MAX_SHARED_BYTES = 2**27
+_last: list[tuple[Any, Dictionary]] = []
+
+
+def _shared_dictionary(matrix: Any, vectors: Array, n_jobs: int | None) -> Dictionary:
+    """Look up the dictionary of Φ and `vectors`, which must never change."""
+    # The entry holds on to the vectors, so no others can come to have their address.
+    key = digest_matrix(matrix), vectors.__array_interface__
+    for known, dictionary in _last:
+        if known == key:
+            return dictionary
+    dictionary = Dictionary.of(matrix, vectors, n_jobs)
+    _last[:] = [(key, dictionary)]
+    return dictionary
+
+
+class BasisRecovery(BaseRecovery):
+    """Builds Ψ = ΦU; a subclass supplies `_check_parameters` and `_solver`."""
+
+    basis: MatrixLike
+    n_components: int | None
+
+    _sparse_coefficients: ClassVar[bool] = True
+
+    @abstractmethod
+    def _check_parameters(self) -> None:
+        """Refuse bad parameters before the basis is computed."""
+
+    @abstractmethod
+    def _solver(
+        self, dictionary: Dictionary, n_signals: int, precision: float
+    ) -> Solve:
+        """Return a solver of ``coefficients @ atoms = y``."""
+
+    def _needs_signals(self) -> bool:
+        return is_pca(self.basis)
+
+    def _fit(self, Y: Table, signals: Array | None) -> None:
+        self._check_parameters()
+        operator, support = self.operator_, getattr(self, "support", None)
+        if isinstance(self.basis, str) and not is_pca(self.basis):  # before the work
+            n = operator.shape[1]
+            self._check_size(count_vectors(self.n_components, support, n))
+        basis, support = resolve_basis(
+            self.basis,
+            self.n_components,
+            support,
+            graph=operator.graph,
+            n_nodes=operator.shape[1],
+            labels=operator.labels,
+            signals=None if signals is None else fill_with_means(signals),
+        )
+        self._set_basis(basis, support)
+
+    def _check_size(self, count: int) -> None:
+        if count * self.n_features_in_ > MAX_FULL_BASIS**2:
+            raise ValueError(
+                f"{count:,} basis vectors and {self.n_features_in_:,} measurements "
+                f"exceed the limit of {MAX_FULL_BASIS**2:,} entries in ΦU. Lower "
+                "n_components, or use SmoothRecovery."
+            )
+
+    def _export(self) -> dict[str, Any]:
+        # Even a named basis: another machine could turn a repeated eigenvalue's axes.
+        return {"basis": self.basis_, "support": self._support}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._check_parameters()
+        basis, support = state["basis"], state["support"]
+        # As if the user had given them, so that they get the same checks.
+        n = self.operator_.shape[1]
+        self._set_basis(*resolve_basis(basis, None, support, graph=None, n_nodes=n))
+
+    def _set_basis(self, basis: Any, support: Array | None) -> None:
+        self._support = support
+        # Column order, so that a signal is a sum of a few contiguous vectors.
+        self.basis_ = basis if sparse.issparse(basis) else np.asfortranarray(basis)
+        used = self.basis_ if self._support is None else self.basis_[:, self._support]
+        real, self._mix = real_atoms(used)
+        self._real = None  # unless it differs, so that a pickle holds one copy
+        if real is not self.basis_:
+            self._real = real if sparse.issparse(real) else np.asfortranarray(real)
+        self._check_size(real.shape[1])
+        self._dictionary = self._new_dictionary()
+
+    def _new_dictionary(self) -> Dictionary:
+        vectors = (self.basis_ if self._real is None else self._real).T
+        is_named = isinstance(self.basis, str) and not sparse.issparse(vectors)
+        is_shared = is_named and vectors.nbytes <= _MAX_SHARED_BYTES
+        make = _shared_dictionary if is_shared else Dictionary.of
+        return make(self.operator_.matrix, vectors, getattr(self, "n_jobs", None))
+
+    @cached_property
+    def _dictionary(self) -> Dictionary:
+        """Pickles and copies leave it out, and make it again when it is needed."""
+        return self._new_dictionary()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in super().__getstate__().items() if k != "_dictionary"}
+
+    def _prepare_weights(self, kept: Array, n_signals: int, precision: float) -> Solve:
+        return self._solver(self._dictionary.part(kept), n_signals, precision)
+
+    def _prepare(self, kept: Array, n_signals: int, precision: float) -> Solve:
+        solve = self._prepare_weights(kept, n_signals, precision)
+        vectors = self._dictionary.vectors
+
+        def signals(Y: Array, out: Array) -> Array | int:
+            weights = np.empty((len(Y), vectors.shape[0]))
+            outcomes = solve(Y, weights)
+            if self._sparse_coefficients and not sparse.issparse(vectors):
+                combine_rows(weights, vectors, out)
+            else:
+                out[:] = weights @ vectors
+            return outcomes
+
+        return signals
+
+    def _prepare_coefficients(
+        self, kept: Array, n_signals: int, precision: float
+    ) -> Solve:
+        solve = self._prepare_weights(kept, n_signals, precision)
+        support = slice(None) if self._support is None else self._support
+
+        def coefficients(Y: Array, out: Array) -> Array | int:
+            weights = np.empty((len(Y), len(self._dictionary.atoms)))
+            outcomes = solve(Y, weights)
+            out[:] = 0
+            out[:, support] = weights if self._mix is None else weights @ self._mix.T
+            return outcomes
+
+        return coefficients
+
+    def coefficients(self, Y: MatrixLike) -> Array:
+        """Recover each signal's coefficients in ``basis_``.
+
+        Parameters
+        ----------
+        Y : array or DataFrame of shape (n_signals, n_measurements)
+
+        Returns
+        -------
+        coefficients : ndarray of shape (n_signals, n_vectors)
+            Complex if the basis is. ``predict(Y)`` is the real part of
+            ``coefficients @ basis_.T``.
+        """
+        values = self._read(Y).values
+        width, is_complex = self.basis_.shape[1], self._mix is not None
+        return self._solve(values, self._prepare_coefficients, width, is_complex)
+
+    def failed_rows(self, Y: MatrixLike) -> Array:
+        """Find the signals that `predict` would warn of, without a warning.
+
+        Parameters
+        ----------
+        Y : array or DataFrame of shape (n_signals, n_measurements)
+
+        Returns
+        -------
+        rows : ndarray of int
+            Positions in `Y`, as in the ``rows`` of the `RecoveryWarning`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from graphcs import OMPRecovery
+        >>> Phi = np.random.RandomState(0).standard_normal((10, 30))
+        >>> Y = np.array([np.eye(30)[4], np.ones(30)]) @ Phi.T  # one is not sparse
+        >>> OMPRecovery(basis=np.eye(30), operator=Phi).fit(Y).failed_rows(Y)
+        array([1])
+        """
+        values = self._read(Y).values
+        weights = np.empty((values.shape[0], len(self._dictionary.atoms)))
+        outcomes = self._solve_quietly(values, self._prepare_weights, weights)
+        self._reconsider(values, outcomes)
+        return np.flatnonzero(outcomes)

@@ -1,0 +1,202 @@
+"""What the measurements see of a basis, and the structure of that."""
+
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from graphcs._runtime.aliases import Array
+from graphcs._runtime.arrays import dense
+from graphcs._runtime.jit import lean_kernel
+from graphcs._runtime.parallel import map_threads, slices
+from graphcs.solvers._linalg import row_norms
+
+_MAX_GRAM_BYTES = 2**28
+
+
+class Blocks(NamedTuple):
+    """Groups of atoms that share no measurement, as on a graph in several parts."""
+
+    of_atom: Array
+    of_measurement: Array
+    ranks: Array
+
+    def tally(self, atoms: Any = slice(None), weights: Array | None = None) -> Array:
+        """Count these atoms in each block, or add up their `weights`."""
+        return np.bincount(self.of_atom[atoms], weights, len(self.ranks))
+
+
+class Dictionary:
+    """The `atoms` (Ψᵀ), which are what Φ sees of the basis `vectors` (Uᵀ).
+
+    Both hold one in each row. A vector that Φ does not see leaves rounding error, which
+    must not be scaled up: an atom below `floor` times its vector's length becomes 0.
+    What is costly is worked out when it is first needed, and then kept.
+    """
+
+    def __init__(
+        self, atoms: Array, vectors: Any, lengths: Array, floor: float
+    ) -> None:
+        self.atoms, self.vectors, self.lengths = atoms, vectors, lengths
+        self.norms, self._floor = row_norms(atoms), floor
+        unseen = self.norms <= floor * lengths
+        atoms[unseen] = self.norms[unseen] = 0
+        self.n_unseen = int(unseen.sum())
+        self.scale = ~unseen / np.where(unseen, 1, self.norms)
+        self._grams: dict[bool, Array] = {}
+        self.is_best = False  # whether other bases have been tried in vain
+
+    @classmethod
+    def of(
+        cls, matrix: sparse.csr_array, vectors: Any, n_jobs: int | None = None
+    ) -> Self:
+        """Multiply Φ and the basis."""
+        floor = 1e-11 * np.abs(matrix.data).max(initial=0)
+        if sparse.issparse(vectors):
+            atoms = np.ascontiguousarray(dense(vectors @ matrix.T))
+            return cls(atoms, vectors, row_norms(vectors), floor)
+        atoms = np.empty((len(vectors), matrix.shape[0]))
+
+        def fill(band: slice) -> Array:
+            rows = np.ascontiguousarray(vectors[band])
+            _multiply(matrix.indptr, matrix.indices, matrix.data, rows, atoms[band])
+            return row_norms(rows)
+
+        lengths = map_threads(fill, slices(len(atoms), 256), n_jobs)
+        return cls(atoms, vectors, np.concatenate(lengths), floor)
+
+    def part(self, kept: Array, count: int | None = None) -> "Dictionary":
+        """Keep a mask of the measurements, and the first `count` vectors."""
+        if kept.all() and count is None:
+            return self
+        atoms = self.atoms[:count].compress(kept, axis=1)
+        vectors = self.vectors if count is None else self.vectors[:count]
+        return Dictionary(atoms, vectors, self.lengths[:count], self._floor)
+
+    def gram(
+        self, n_signals: int, rough: bool = False, n_jobs: int | None = None
+    ) -> Array:
+        """Return the Gram matrix, or an empty one if too large or too little used.
+
+        Its K rows come at the speed of a matrix product. Without it, each signal takes
+        some dozens of matrix-vector products that run about ten times slower.
+        """
+        rows = self.rough if rough else self.atoms
+        if (
+            200 * n_signals < len(rows)
+            or len(rows) ** 2 * rows.itemsize > _MAX_GRAM_BYTES
+        ):
+            return np.empty((0, 0), rows.dtype)
+        if rough not in self._grams:
+            self._grams[rough] = _gram(rows, n_jobs)
+        return self._grams[rough]
+
+    @cached_property
+    def rough(self) -> Array:
+        """The `unit` atoms in float32."""
+        out = np.empty(self.atoms.shape, np.float32)
+        return np.multiply(self.atoms, self.scale[:, None], out=out)
+
+    @cached_property
+    def unit(self) -> Array:
+        """The atoms scaled to length 1, or 0."""
+        return self.atoms * self.scale[:, None]
+
+    @cached_property
+    def sees_everything(self) -> bool:
+        """Whether the measurements fix every signal of the basis, sparse or not."""
+        needed = min(self.vectors.shape)
+        return self.atoms.shape[1] >= needed and self.blocks.ranks.sum() >= needed
+
+    @cached_property
+    def n_independent(self) -> int:
+        """The number of measurements, less those that repeat what others say."""
+        return int(self.dimensions.sum())
+
+    @cached_property
+    def dimensions(self) -> Array:
+        """The number of independent measurements in each block.
+
+        The rank tells, unless it is the atoms that are too few to fill them.
+        """
+        blocks = self.blocks
+        sums = np.bincount(blocks.of_measurement, minlength=len(blocks.ranks))
+        return np.where(blocks.ranks < blocks.tally(), blocks.ranks, sums)
+
+    @cached_property
+    def evenness(self) -> float:
+        """How evenly the atoms fill the space that they span: 1 at best, or near 0."""
+        spread = np.sum(_small_gram(self.unit) ** 2) * self.blocks.ranks.sum()
+        return (len(self.atoms) - self.n_unseen) ** 2 / spread if spread else 1.0
+
+    @cached_property
+    def gains(self) -> Array:
+        """The factor by which Φ scales a vector's energy, as a mean for each block.
+
+        It is a geometric mean, since positive weights favor a few smooth vectors.
+        """
+        seen = self.norms > 0
+        logs = 2 * np.log(self.norms[seen] / self.lengths[seen])
+        counts = np.maximum(self.blocks.tally(seen), 1)
+        return np.exp(self.blocks.tally(seen, logs) / counts)
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        """Group the atoms that share measurements."""
+        (n_atoms, m), pattern = self.atoms.shape, np.abs(self.unit) > 1e-10
+        if pattern.all(axis=1).any() and pattern.any(axis=1).all():
+            ranks = np.array([_rank(self.unit)])
+            return Blocks(np.zeros(n_atoms, int), np.zeros(m, int), ranks)
+        pattern = sparse.csr_array(pattern)
+        links = sparse.block_array([[None, pattern], [pattern.T, None]])
+        count, labels = csgraph.connected_components(links, directed=False)
+        of_atom, of_sum = np.split(labels, [n_atoms])
+        ranks = np.zeros(count, int)
+        for block in np.intersect1d(of_atom, of_sum):
+            ranks[block] = _rank(self.unit[np.ix_(of_atom == block, of_sum == block)])
+        return Blocks(of_atom, of_sum, ranks)
+
+
+@lean_kernel
+def _multiply(
+    indptr: Array, indices: Array, data: Array, rows: Array, out: Array
+) -> None:
+    """Set `out` to ``rows @ Φ.T``, four rows at a time. SciPy would transpose them."""
+    last = len(rows) - 1
+    for i in range(0, len(rows), 4):
+        j, k, n = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+        a, b, c, d = rows[i], rows[j], rows[k], rows[n]
+        for row in range(len(indptr) - 1):
+            s = t = u = v = 0.0
+            for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+                node, weight = np.uint64(indices[entry]), data[entry]
+                s, t = s + weight * a[node], t + weight * b[node]
+                u, v = u + weight * c[node], v + weight * d[node]
+            out[i, row], out[j, row], out[k, row], out[n, row] = s, t, u, v
+
+
+def _gram(rows: Array, n_jobs: int | None) -> Array:
+    """Return ``rows @ rows.T``, in bands that threads can share."""
+    gram = np.empty((len(rows), len(rows)), rows.dtype)
+
+    def fill(band: slice) -> None:
+        np.matmul(rows[band], rows[band.start :].T, out=gram[band, band.start :])
+        gram[band.stop :, band] = gram[band, band.stop :].T
+
+    map_threads(fill, slices(len(rows), 256), n_jobs)
+    return gram
+
+
+def _small_gram(matrix: Array) -> Array:
+    wide = matrix if len(matrix) < matrix.shape[1] else matrix.T
+    return wide @ wide.T
+
+
+def _rank(matrix: Array) -> int:
+    """Return the rank; the small Gram matrix settles the usual case far sooner."""
+    squares = np.linalg.eigvalsh(_small_gram(matrix))
+    if squares[0] > 1e-12 * squares[-1]:
+        return len(squares)
+    return int(np.linalg.matrix_rank(matrix))

@@ -1,0 +1,214 @@
+"""Orthogonal matching pursuit for a batch of signals.
+
+Correlations with the residual are tracked roughly, with a bound on their error. They
+only draw up a shortlist: the pick and the fit are made in float64.
+"""
+
+import numpy as np
+
+from graphcs._runtime.aliases import Array
+from graphcs._runtime.jit import simd_kernel
+from graphcs._runtime.vectors import add_rows, add_scaled, clear, copy, correlate, dot
+from graphcs.solvers._dictionary import Dictionary
+from graphcs.solvers._linalg import (
+    Factors,
+    append_atom,
+    back_substitute,
+    new_factors,
+    unit_rows,
+)
+from graphcs.solvers._omp_gram import fit_by_gram
+from graphcs.solvers._proof import probe, screen
+from graphcs.solvers._ranking import LAG, ROUNDING, RUN, new_peaks, run_peaks
+
+# Fewer signals do not repay the time that the shortcut takes to compile.
+_MANY = 200
+
+Scratch = tuple[Array, ...]
+
+
+class Pursuit:
+    """Runs OMP on about `n_signals`, until the relative residual is at most `tol`."""
+
+    def __init__(
+        self,
+        dictionary: Dictionary,
+        n_signals: int,
+        tol: float,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.dictionary, self.tol, self.rough = dictionary, tol, dictionary.rough
+        self.gram = dictionary.gram(n_signals, rough=True, n_jobs=n_jobs)
+        self.is_batch = n_signals >= _MANY and len(self.gram) > 0 and tol < ROUNDING
+
+    def fit(self, Y: Array, out: Array, most: int | Array) -> Array:
+        """Write fits of at `most` so many atoms; tell which of them reach `tol`."""
+        if not (self.is_batch and isinstance(most, int) and 4 * most <= Y.shape[1]):
+            return self._fit(Y, out, most) <= self.tol
+        residuals = fit_by_gram(self.dictionary, self.gram, Y, out, most, self.tol)
+        if (rest := np.flatnonzero(np.isnan(residuals))).size:
+            fits = np.empty((len(rest), out.shape[1]))
+            residuals[rest] = self._fit(Y[rest], fits, most)
+            out[rest] = fits
+        return residuals <= self.tol
+
+    def _fit(self, Y: Array, out: Array, most: int | Array) -> Array:
+        return np.fmin.reduce(self._run(Y, out, most, 0)[0], axis=1)
+
+    def fit_exactly(
+        self, Y: Array, out: Array, most: int
+    ) -> tuple[Array, Array, Array]:
+        """Like `fit`; also mark the exact fits that need a proof, and give the paths.
+
+        A path holds the relative residual after 0, 1, 2, ... atoms, and then NaN.
+        """
+        m = Y.shape[1]
+        paths, normals = self._run(Y, out, most, m)
+        rows, counts = np.arange(len(Y)), np.count_nonzero(paths >= 0, axis=1) - 1
+        ends = paths[rows, counts]
+        drops = paths[rows, np.maximum(counts - 1, 0)] / np.maximum(ends, 1e-300)
+        cosines = unit_rows(normals)[0].astype(np.float32) @ self.rough.T
+        unseen, fits = self.dictionary.n_unseen, ends <= self.tol
+        return fits, fits & screen(cosines, counts, drops, m, unseen, self.tol), paths
+
+    def _run(
+        self, Y: Array, out: Array, most: int | Array, normal_size: int
+    ) -> tuple[Array, Array]:
+        K, m = self.rough.shape
+        limits = np.minimum(np.broadcast_to(most, len(Y)), min(K, m), dtype=np.int64)
+        most = int(limits.max(initial=1))
+        Y, units = unit_rows(Y)
+        correlations = np.zeros((len(Y), K), np.float32)
+        if len(Y) > 8:  # or the kernel finds them sooner, as BLAS would copy the atoms
+            np.matmul(Y.astype(np.float32), self.rough.T, out=correlations)
+        normals = np.tile(probe(normal_size), (len(Y), 1))
+        paths = np.full((len(Y), most + 1), np.nan)
+        _pursue(
+            (self.dictionary.atoms, self.dictionary.scale, self.rough, self.gram),
+            (Y, correlations, correlations.view(np.int32), units, limits),
+            (out, normals, paths),
+            self.tol,
+            new_factors(most, m),
+            _new_scratch(most, K, m),
+        )
+        return paths, normals
+
+
+def _new_scratch(most: int, K: int, m: int) -> Scratch:
+    single, indices = np.empty(m, np.float32), np.empty((2, most), np.int64)
+    return single, *new_peaks(K), *indices, *np.empty((3, most))
+
+
+@simd_kernel
+def _best_atom(
+    atoms: Array, scale: Array, r: Array, c: Array, peaks: Array, run: int, slack: float
+) -> tuple[int, float]:
+    """Find the atom best aligned with `r`, where `c` is right to within `slack`.
+
+    It starts at the `run` that holds the top of `c`, which rules out most others.
+    """
+    best, best_value, bar = 0, 0.0, np.float32(peaks[run] - 2 * slack)
+    for _ in range(len(peaks)):
+        if peaks[run] >= bar:
+            part = c[run * RUN : (run + 1) * RUN]
+            for i in range(len(part)):
+                if abs(part[i]) >= bar:
+                    j = run * RUN + i
+                    value = abs(dot(atoms[j], r)) * scale[j]
+                    if value > best_value or (value == best_value and j < best):
+                        best, best_value = j, value
+                        bar = max(bar, np.float32(value - slack))
+        run = run + 1 if run + 1 < len(peaks) else 0
+    return best, best_value
+
+
+@simd_kernel
+def _catch_up(
+    c: Array,
+    lag: Array,
+    limit: float,
+    gram: Array,
+    scale: Array,
+    L: Array,
+    scratch: Scratch,
+) -> float:
+    """Apply to `c` the changes of coefficient in `lag` that exceed `limit`.
+
+    Each costs O(K), for one row of the Gram matrix. Returns the sum of their sizes.
+    """
+    _, _, _, chosen, which, _, x, _ = scratch
+    back_substitute(L, lag, len(lag), x)
+    count, total = 0, 0.0
+    for i in range(len(lag)):
+        weight = x[i] / scale[chosen[i]]
+        if abs(weight) > limit:
+            if limit:
+                add_scaled(lag[: i + 1], -x[i], L[i])
+            which[count], x[count] = chosen[i], -weight
+            count, total = count + 1, total + abs(weight)
+    if not limit:
+        clear(lag)
+    add_rows(c, x, gram, which[:count])
+    return total
+
+
+@simd_kernel
+def _pursue(
+    dictionary: tuple[Array, ...],
+    signals: tuple[Array, ...],
+    results: tuple[Array, ...],
+    tol: float,
+    factors: Factors,
+    scratch: Scratch,
+) -> None:
+    """Run OMP on rows of length 1, overwriting them with their residuals.
+
+    Invariant: `c` is ``rough @ (r + lag @ Q)`` to within `rounding`, so it is off by at
+    most that and the length of `lag`. Step k costs O(km), plus O(kK) at worst with the
+    Gram matrix and O(mK) without.
+    """
+    atoms, scale, rough, gram = dictionary
+    Y, correlations, correlation_bits, units, limits = signals
+    out, normals, paths = results
+    Q, L, _, _ = factors
+    single, peaks, peak_bits, chosen, _, z, x, lag = scratch
+    for signal in range(len(Y)):
+        r, c, bits = Y[signal], correlations[signal], correlation_bits[signal]
+        k, rounding, residual = np.int64(0), ROUNDING, np.sqrt(dot(r, r))
+        max_atoms, paths[signal, 0] = limits[signal], residual
+        limit = 0.0
+        while residual > tol and k < max_atoms:
+            # Catch up on the large changes, then on all, and at last start afresh.
+            for attempt in range(0 if len(gram) or not k else 2, 3):
+                if attempt < 2:
+                    moved = _catch_up(c, lag[:k], limit, gram, scale, L, scratch)
+                    rounding, limit = rounding + ROUNDING * moved, 0.0
+                else:
+                    copy(r, single)
+                    correlate(rough, single, c)
+                    clear(lag)
+                    rounding = ROUNDING * residual
+                run = run_peaks(bits, peak_bits)
+                slack = np.sqrt(dot(lag[:k], lag[:k])) + rounding
+                if slack + rounding <= LAG * peaks[run]:
+                    break
+            j, value = _best_atom(atoms, scale, r, c, peaks, run, slack)
+            if value <= 1e-12 * residual or not append_atom(atoms[j], factors, k):
+                break
+            chosen[k] = j
+            z[k] = lag[k] = dot(Q[k], r)
+            add_scaled(r, -z[k], Q[k])
+            k += 1
+            paths[signal, k] = np.sqrt(dot(r, r))
+            if 4 * k < len(r):  # later, each step changes every coefficient too much
+                limit = LAG * value * paths[signal, k] / (residual * np.sqrt(k))
+            residual = paths[signal, k]
+        back_substitute(L, z, k, x)
+        clear(out[signal])
+        for i in range(k):
+            # Atoms picked by mistake end with a coefficient of rounding size.
+            if abs(x[i]) > 1e-13 * scale[chosen[i]]:
+                out[signal, chosen[i]] = x[i] * units[signal]
+        normal = normals[signal]
+        for i in range(k):
+            add_scaled(normal, -dot(normal, Q[i]), Q[i])

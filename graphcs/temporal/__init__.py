@@ -1,0 +1,1 @@
+"""Signals in time: schedules, the Kalman filter, and streams."""

@@ -1,0 +1,162 @@
+"""Choosing a model of time, or none, on held-out blocks of the training signals."""
+
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from graphcs._runtime.aliases import Array
+from graphcs.graph._build import neighbor_graph
+from graphcs.graph._graph import Graph, symmetrized
+from graphcs.priors._calibration import Calibration, calibrate
+from graphcs.priors._covariance import Innovation
+from graphcs.priors._model import Gaussian, SignalModel
+from graphcs.priors._validation import Channel
+from graphcs.temporal import _dynamics as lagged
+from graphcs.temporal._dynamics import Smoothing
+from graphcs.temporal._filter import Filter
+from graphcs.temporal._running_bars import DECAY, Innovations
+from graphcs.temporal._smoother import run_record
+from graphcs.temporal._state_space import Dynamics
+
+_SHRINKAGES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.25, 0.5, 0.8, 1.0)
+_POWERS = (0.0, 0.5, 1.0)
+# Above this rank the filter is slow, so two folds will do if they hold enough readings.
+_SMALL_RANK = 100
+_ENOUGH_READINGS = 100_000
+# With fewer pairs of consecutive rows, nothing is learned about time.
+_MIN_PAIRS = 8
+# Memory must bring the held-out squared error below this share of that without it.
+_WORTHWHILE = 0.98
+# The work of filtering one held-out block, in rows × rank³, and the most rows in it.
+_BUDGET = 2 * 10**9
+_MAX_ROWS = 1000
+# Gains this close are the same, for the sake of comparing models.
+_TOLERANCE = 1e-2
+
+
+class Split(NamedTuple):
+    """A held-out block of rows, and what the other rows teach."""
+
+    held: slice
+    memoryless: Dynamics
+    moments: lagged.LaggedMoments | None
+
+    def dynamics(self, smoothing: Smoothing) -> Dynamics:
+        return self.moments.dynamics(smoothing) if self.moments else self.memoryless
+
+
+class History:
+    """A prior's training signals, each `gaps` steps after the one before.
+
+    They are judged by channels of `m` sums an instant, which take turns in a `period`.
+    """
+
+    def __init__(
+        self, model: SignalModel, graph: Graph | None, gaps: Array, m: int, period: int
+    ) -> None:
+        self.signals, self.known = model.filled()
+        self.gaps, self.period, self._model = gaps, period, model
+        links = self._links(graph)
+        laplacian = sparse.csr_array(sparse.diags_array(links.sum(axis=1)) - links)
+        heard, rank = self.known.sum(axis=1) > 0, min(links.shape[0], lagged.MAX_RANK)
+        length = min(_BUDGET // rank**3, _MAX_ROWS)
+
+        def split(held: slice, gaussian: Gaussian, rank: int | None) -> Split:
+            covariance = gaussian.blend(model.shrinkage, rank)
+            static = Dynamics.memoryless(gaussian.mean, covariance)
+            rows, moments = heard.copy(), None
+            rows[held] = False
+            paired = 1 + np.flatnonzero(rows[1:] & rows[:-1] & (gaps[1:] == 1))
+            if len(paired) >= _MIN_PAIRS:
+                given = paired, static, laplacian, model.unseen
+                moments = lagged.LaggedMoments(self.signals, *given)
+            stop = min(held.stop, held.start + length)
+            return Split(slice(held.start, stop), static, moments)
+
+        enough = max(_ENOUGH_READINGS, self.known.sum() / 4)  # more than one fold
+        folds = model.folds(enough if rank > _SMALL_RANK else np.inf)
+        self.folds = [split(f.span, f.gaussian, lagged.MAX_RANK + 2 * m) for f in folds]
+        self.whole = split(slice(0, 0), model.gaussian(), None)
+
+    def _links(self, graph: Graph | None) -> sparse.csr_array:
+        """Return the graph's adjacency, or else link the most correlated nodes."""
+        if graph is not None:
+            return symmetrized(graph)
+        some = self.signals[:: -(-len(self.signals) // 256)]
+        some = some - some.mean(axis=0)
+        lengths = np.linalg.norm(some, axis=0)
+        return neighbor_graph((some / np.where(lengths > 0, lengths, 1)).T)
+
+    def _run(
+        self, channel: Channel, dynamics: Dynamics, held: slice, *options: Any
+    ) -> tuple[Filter, Array, Array, Innovations]:
+        (matrix, noise, arrived), sensors = channel, self._model.sensor_variance
+        kalman = Filter(dynamics, matrix, noise, self.period, sensors, _TOLERANCE)
+        Y = np.asarray(arrived)[held].astype(float)
+        return kalman, *run_record(kalman, Y, self.gaps[held], *options)
+
+    def loss(self, channel: Channel, dynamics: Dynamics, held: slice) -> float:
+        """Return the filter's squared error on the real readings of some rows."""
+        errors = self._run(channel, dynamics, held)[1] - self.signals[held]
+        return float(np.sum(errors**2, where=self.known[held]))
+
+    def tune(self, channel: Channel) -> Smoothing:
+        """Go downhill to the smoothing of least held-out error."""
+        folds = self.folds
+
+        @cache
+        def loss(smoothing: Smoothing) -> float:
+            return sum(self.loss(channel, f.dynamics(smoothing), f.held) for f in folds)
+
+        if self._model.smoothing and len(folds) < self._model.n_folds:
+            return self._model.smoothing  # a schedule has chosen it on the same folds
+        best, last = self._model.smoothing or Smoothing(), None
+        while best != last:
+            last, at = best, _SHRINKAGES.index(best.shrinkage)
+            best = min([best, *(best._replace(power=p) for p in _POWERS)], key=loss)
+            near = _SHRINKAGES[max(at - 1, 0) : at + 2]
+            best = min([best, *(best._replace(shrinkage=s) for s in near)], key=loss)
+            best = min(best, best._replace(pools_means=not best.pools_means), key=loss)
+        return best
+
+    def helps(self, channel: Channel, smoothing: Smoothing) -> bool:
+        """Tell whether memory beats both the prior and its own covariance alone.
+
+        Without the second, one shuffled record in thirty would seem to have memory.
+        """
+        losses = []
+        for fold in self.folds:
+            ours = fold.dynamics(smoothing)
+            static = Dynamics.memoryless(ours.mean, ours.covariance())
+            models = ours, static, fold.memoryless
+            losses.append([self.loss(channel, model, fold.held) for model in models])
+        found, *rivals = np.transpose(losses)
+        return all(is_worthwhile(found, rival) for rival in rivals)
+
+    def calibrate(
+        self, channel: Channel, smoothing: Smoothing, smooth: bool
+    ) -> Calibration:
+        """Fit the error bars of the filter, or of the smoother, to held-out errors."""
+        found = []
+        for fold in self.folds:
+            dynamics, held = fold.dynamics(smoothing), fold.held
+            kalman, X, variance, rows = self._run(channel, dynamics, held, smooth, True)
+            # A node that is read exactly has no error to learn from.
+            judged = self.known[held] & (variance > 1e-6 * kalman.prior_variance)
+            ratios = abs(X - self.signals[held]) / np.sqrt(
+                np.where(judged, variance, 1)
+            )
+            found.append((ratios, judged, kalman.scores(X), *rows))
+        ratios, judged, scores, *columns = map(np.concatenate, zip(*found, strict=True))
+        rows, ones = Innovations(*columns), np.ones(ratios.shape[1])
+        innovation = Innovation(rows.lengths, rows.sizes)
+        factors = partial(rows.factors, smooth=smooth)
+        return calibrate(ratios, judged, ones, scores, innovation, factors, DECAY)
+
+
+def is_worthwhile(losses: Array, plain: Array) -> bool:
+    """Tell whether held-out losses beat the plain ones clearly, and in most folds."""
+    wins, defeats = np.count_nonzero(losses < plain), np.count_nonzero(losses > plain)
+    return bool(losses.sum() < _WORTHWHILE * plain.sum() and wins > defeats)

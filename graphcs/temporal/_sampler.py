@@ -1,0 +1,148 @@
+"""Several operators that take turns."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted
+
+from graphcs._input.lazy import is_lazy
+from graphcs._input.params import check_count
+from graphcs._input.tables import Table
+from graphcs._input.times import Clock
+from graphcs._runtime.aliases import Array, Labels, MatrixLike
+from graphcs.base import BaseSampler, build_slots, pose
+from graphcs.sensing._measuring import Measuring
+from graphcs.sensing._missing import measure
+from graphcs.sensing._operator import SensingOperator, replace, slots_due
+from graphcs.sensing._problem import Problem
+
+
+class _InTurns(Measuring):
+    """Holds `transform` where scikit-learn does not wrap it, as `Measuring` does."""
+
+    def transform(self, X: MatrixLike, start: int | None = None) -> Any:
+        """Compute the sums that are due at each instant.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, table or Dask array of shape (n_signals, n_nodes)
+            With a time index, each row's slot follows from its time, however the rows
+            are cut into calls. Without one, rows are consecutive from slot 0.
+        start : int, optional
+            The slot of the first row, whatever its time. To go on from an earlier call
+            with rows that have no times, pass the number of rows so far.
+
+        Returns
+        -------
+        Y : Measurements of shape (n_signals, period × n_measurements)
+            NaN where a sum was not due.
+        """
+        check_is_fitted(self)
+        if not is_lazy(X):
+            return self._transform(X, partial(self._measure_due, start=start))
+        import dask.array
+
+        # A block does not know where it stands, so the turns are laid over the sums.
+        slots: Any = self.operator_.slots
+        period = slots.max() + 1
+        first = Clock().slots(None, 1, period, start)[0]
+        X = X.copy().compute_chunk_sizes() if np.isnan(X.shape[0]) else X
+        Y = self._transform(X, self._measure)
+        steps = dask.array.arange(len(Y), chunks=Y.chunks[:1]) + first
+        due = (steps % period)[:, None] == slots
+        return self._tag_lazy(dask.array.where(due, Y, Y.dtype.type(np.nan)), X)
+
+    def _measure_due(self, signals: Table, start: int | None) -> Array:
+        due = slots_due(self.operator_, signals, start)
+        return measure(self.operator_, signals.values, due)
+
+
+class ScheduledSampler(_InTurns, BaseSampler):
+    """Take turns among `period` versions of a sampler, one at each instant.
+
+    The uplink still carries m numbers an instant, but a `KalmanRecovery` remembers
+    what the other slots saw. How the slots differ depends on the sampler:
+
+    - `LearnedLocalAggregationSampler`: the same aggregators, with the weights of all
+      slots optimized together for the filter's error.
+    - `LearnedNodeSampler`: each slot chooses for the uncertainty that earlier ones
+      leave. Constraints hold within each slot.
+    - `UniformSampler` and `MinPinvSampler` choose period × m nodes, and poll them in
+      a round.
+    - Any other with a ``random_state`` is drawn anew for each slot. One without is
+      repeated.
+
+    Where held-out training signals show no gain from taking turns, a sampler that
+    learns sends its usual Φ in every slot.
+
+    Parameters
+    ----------
+    sampler : sampler
+        It is cloned. Search over its parameters as ``sampler__n_measurements``.
+    period : int, default=8
+        The number of slots.
+
+    Attributes
+    ----------
+    operator_ : SensingOperator
+        The rows of all slots, with ``operator_.slots`` giving each row's turn.
+    components_, sampling_nodes_
+        As in `RandomizedLocalAggregationSampler`, for all those rows.
+    prior_ : prior or None
+        That of a sampler that learns, which the recovery goes on from.
+
+    References
+    ----------
+    L. Zhao, W. Zhang, J. Hu, A. Abate and C. J. Tomlin, "On the optimal solutions of
+    the infinite-horizon linear sensor scheduling problem", IEEE Transactions on
+    Automatic Control 59(10), 2014.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from graphcs import ScheduledSampler, UniformSampler
+    >>> sampler = UniformSampler(np.ones((4, 4)), 2, random_state=0)
+    >>> polling = ScheduledSampler(sampler, period=2)
+    >>> polling.fit_transform([[10, 11, 12, 13]] * 3)
+    Measurements([[12., 13., nan, nan],
+                  [nan, nan, 11., 10.],
+                  [12., 13., nan, nan]])
+    """
+
+    def __init__(self, sampler: BaseSampler, period: int = 8) -> None:
+        self.sampler = sampler
+        self.period = period
+
+    @property
+    def missing(self) -> str:
+        """What the sampler does about missing readings."""
+        return getattr(self.sampler, "missing", "propagate")
+
+    def _pose(self, X: MatrixLike) -> tuple[Problem, Labels | None]:
+        check_count("period", self.period)
+        inner = self.sampler
+        if not isinstance(inner, BaseSampler) or isinstance(inner, ScheduledSampler):
+            raise ValueError(
+                "sampler must be a graphcs sampler that is not itself scheduled, as in "
+                f"ScheduledSampler(UniformSampler(graph, 10)); got {inner!r}."
+            )
+        return pose(inner, X)
+
+    def _build_operator(self, problem: Problem) -> SensingOperator:
+        inner = clone(self.sampler)
+        slots = build_slots(inner, problem, int(self.period))
+        self.prior_ = getattr(inner, "prior_", None)
+        nodes: list[Any] = [slot.nodes for slot in slots]
+        hops: list[Any] = [slot.n_hops for slot in slots]
+        matrix = SensingOperator(sparse.vstack([slot.matrix for slot in slots])).matrix
+        return replace(
+            slots[0],
+            matrix=matrix,
+            clock=Clock.of_index(problem.index),
+            nodes=None if nodes[0] is None else np.concatenate(nodes),
+            n_hops=None if None in hops else max(hops),
+            slots=np.repeat(np.arange(len(slots)), [slot.shape[0] for slot in slots]),
+        )

@@ -11,9 +11,9 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from graphcs._input.codes import warn_of_codes
+from graphcs._input.labels import labelled, spell_like
 from graphcs._input.lazy import is_lazy, map_rows
 from graphcs._input.params import check_flag, check_n_jobs
-from graphcs._input.results import labelled, spell_like
 from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import fill_lost

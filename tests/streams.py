@@ -9,7 +9,7 @@ import pandas as pd
 from graphcs import KalmanRecovery, RandomizedLocalAggregationSampler, ScheduledSampler
 from graphcs.datasets import make_moving_field
 from graphcs.priors._covariance import Covariance
-from graphcs.temporal._state_space import Dynamics
+from graphcs.temporal._filter import Dynamics
 from tests.helpers import geometric_graph
 
 

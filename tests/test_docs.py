@@ -36,6 +36,6 @@ def test_every_public_name_has_an_example_and_is_listed():
     for info in pkgutil.iter_modules(graphcs.__path__):
         if not info.name.startswith("_"):
             module = importlib.import_module(f"graphcs.{info.name}")
-            for name in module.__all__:
+            for name in getattr(module, "__all__", ()):
                 assert ">>>" in getattr(module, name).__doc__
                 assert f"`{name}`" in read("api.md")

@@ -16,7 +16,7 @@ from numba.core import caching, event
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from graphcs._runtime import jit, parallel
-from graphcs._runtime.blas import blas_threads_for
+from graphcs._runtime.parallel import blas_threads_for
 
 
 def run(script):

@@ -17,7 +17,7 @@ from graphcs import (
     UniformSampler,
     WeightedSampler,
 )
-from graphcs.plotting._style import COLORS, MARKERS
+from graphcs.plotting._drawing import COLORS, MARKERS
 
 METHODS = ("insert", "repeat", "uniform", "localization", "weighted", "MinPinv")
 

@@ -51,3 +51,9 @@ def fill_lost(estimates: Any) -> Array:
     if lost.any() and not lost.all():
         estimates[lost] = estimates[~lost].mean(axis=0)
     return estimates
+
+
+def first_best(scores: Array) -> int:
+    """Return the lowest index of the top score, so that rounding breaks no tie."""
+    top = scores.max()
+    return int(np.argmax(scores >= top - 1e-9 * abs(top)))

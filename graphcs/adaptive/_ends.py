@@ -12,8 +12,14 @@ from graphcs._runtime.aliases import Array
 from graphcs._runtime.jit import lean_kernel
 from graphcs._runtime.vectors import copy
 from graphcs.adaptive._model import Model
-from graphcs.adaptive._pursuit import Scratch, agree, are_independent, pursue
-from graphcs.adaptive._silence import fill, keep_plausible
+from graphcs.adaptive._pursuit import (
+    Scratch,
+    agree,
+    are_independent,
+    fill,
+    keep_plausible,
+    pursue,
+)
 from graphcs.adaptive._steering import (
     BASE,
     LEVEL,

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from graphcs._input.labels import labelled
 from graphcs._input.params import check_bounds, check_count, check_flag
-from graphcs._input.results import labelled
 from graphcs._runtime.aliases import Array
 from graphcs.adaptive._coding import decode
 from graphcs.adaptive._ends import HOLDS, Block, receive_codes

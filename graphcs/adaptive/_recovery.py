@@ -7,7 +7,7 @@ from graphcs._input.params import check_flag
 from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import dense
-from graphcs._runtime.blas import single_threaded_blas
+from graphcs._runtime.parallel import single_threaded_blas
 from graphcs.adaptive._records import clip, recover
 
 

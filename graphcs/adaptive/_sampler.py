@@ -12,9 +12,9 @@ from graphcs._input.params import check_amount, is_auto, is_integer
 from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array, GraphLike
 from graphcs._runtime.arrays import dense
-from graphcs._runtime.blas import single_threaded_blas
-from graphcs.adaptive._assembly import design_tracking
+from graphcs._runtime.parallel import single_threaded_blas
 from graphcs.adaptive._records import measure
+from graphcs.adaptive._training import design_tracking
 from graphcs.base import BaseSampler
 from graphcs.graph._dominating import CoverSearch
 from graphcs.graph._hops import nearest_target

@@ -1,9 +1,8 @@
 """Your own network from files, and graphs and signals to try things on."""
 
-from graphcs.datasets._moving import make_moving_field
 from graphcs.datasets._network import read_network
 from graphcs.datasets._real import load_bunny, load_minnesota, load_weather
-from graphcs.datasets._sparse import make_sparse_signals
+from graphcs.datasets._synthetic import make_moving_field, make_sparse_signals
 
 __all__ = [
     "load_bunny",

@@ -8,7 +8,7 @@ import numpy as np
 from graphcs._input.params import check_count, check_seed
 from graphcs._runtime.aliases import Array, GraphLike, MatrixLike, Seed
 from graphcs._runtime.arrays import dense
-from graphcs.graph._dictionary import resolve_basis
+from graphcs.graph._basis import resolve_basis
 from graphcs.graph._dominating import CoverSearch
 from graphcs.graph._graph import as_graph, components
 from graphcs.network._plan import mean_count

@@ -10,16 +10,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from graphcs._input.adjacency import read_adjacency
+from graphcs._input.adjacency import read_adjacency, read_edges
 from graphcs._input.coordinates import check_coordinates, read_positions
-from graphcs._input.edges import read_edges
 from graphcs._input.labels import check_labels
 from graphcs._input.nodes import Nodes
 from graphcs._input.params import check_amount, check_count, check_flag
 from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
 from graphcs._runtime.arrays import freeze
-from graphcs.graph._build import join_edges, join_points
-from graphcs.graph._weights import canonical, warn_if_distances
+from graphcs.graph._build import canonical, join_edges, join_points, warn_if_distances
 
 
 def digest_matrix(matrix: sparse.csr_array) -> bytes:

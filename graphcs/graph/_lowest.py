@@ -13,8 +13,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from graphcs._runtime.aliases import Array
-from graphcs._runtime.blas import single_threaded_blas
-from graphcs._runtime.parallel import run_watched
+from graphcs._runtime.parallel import run_watched, single_threaded_blas
 from graphcs.graph._factor import DENSE, STREAMED, Plan, Solver, is_narrow, plan_factor
 
 # Eigenvalues, scaled to lie within [0, 2], count as one when they are this close.

@@ -11,8 +11,8 @@ from graphcs.priors._validation import Channel, choose_shrinkage
 from graphcs.randomized._local import LocalAggregationSampler, gaussian_weights
 from graphcs.sensing import SensingOperator
 from graphcs.sensing._problem import Problem
+from graphcs.temporal._schedule import Designer, design_weights
 from graphcs.temporal._slots import TurnLearningSampler
-from graphcs.temporal._turns import Designer, design_weights
 
 _MAX_ENTRIES = 200_000_000
 

@@ -7,10 +7,10 @@ from scipy import sparse
 
 from graphcs._input.labels import name_nodes
 from graphcs._runtime.aliases import Array
-from graphcs.network._links import Links
 from graphcs.network._mixing import mix, send_directly
 from graphcs.network._trees import (
     NO_MESSAGES,
+    Links,
     Messages,
     aggregators,
     grow_forest,

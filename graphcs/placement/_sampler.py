@@ -9,19 +9,17 @@ from graphcs._runtime.aliases import Array, GraphLike
 from graphcs.learned._weights import useful_rank
 from graphcs.placement._constraints import read_limits, read_targets
 from graphcs.placement._gains import Goal, reader
-from graphcs.placement._held_out import model_errors, validate
+from graphcs.placement._held_out import model_errors, reliability, validate
 from graphcs.placement._limits import Limits
-from graphcs.placement._reliability import reliability
-from graphcs.placement._search import choose_nodes
-from graphcs.placement._thinning import thin
+from graphcs.placement._search import choose_nodes, thin
 from graphcs.priors._model import SignalModel
 from graphcs.priors._validation import Channel, choose_shrinkage
 from graphcs.randomized._selection import select
 from graphcs.sensing import SensingOperator
 from graphcs.sensing._operator import replace
 from graphcs.sensing._problem import Problem
+from graphcs.temporal._schedule import Designer, design_nodes
 from graphcs.temporal._slots import TurnLearningSampler
-from graphcs.temporal._turns import Designer, design_nodes
 
 # The nodes by which the shrinkage is judged are chosen with this one.
 _FIRST_SHRINKAGE = 0.1

@@ -3,7 +3,7 @@
 from typing import Any
 
 from graphcs.diagnostics._compare import RIVAL, short
-from graphcs.plotting._style import COLORS, get_axes
+from graphcs.plotting._drawing import COLORS, get_axes
 
 
 def plot_comparison(table: Any, *, ax: Any = None) -> Any:

@@ -13,14 +13,15 @@ from graphcs._runtime.arrays import dense
 from graphcs.graph._graph import as_graph
 from graphcs.network._trees import aggregators, members_by_aggregator
 from graphcs.plotting._drawing import (
+    COLORS,
     caption,
     draw_aggregators,
     draw_graph,
     draw_nodes,
+    get_axes,
     marker_area,
+    positions,
 )
-from graphcs.plotting._layout import positions
-from graphcs.plotting._style import COLORS, get_axes
 from graphcs.sensing._lookup import find_operator
 from graphcs.sensing._operator import SensingOperator
 

@@ -9,15 +9,16 @@ from graphcs.network import RoutePlan, plan_routes
 from graphcs.network._plan import traffic_of
 from graphcs.network._trees import aggregators
 from graphcs.plotting._drawing import (
+    COLORS,
     caption,
     draw_aggregators,
     draw_graph,
     draw_lines,
     draw_nodes,
+    get_axes,
     marker_area,
+    positions,
 )
-from graphcs.plotting._layout import positions
-from graphcs.plotting._style import COLORS, get_axes
 
 
 def plot_routes(plan: Any, *, coordinates: MatrixLike = None, ax: Any = None) -> Any:

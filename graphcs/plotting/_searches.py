@@ -7,8 +7,8 @@ import numpy as np
 from graphcs._input.params import check_choice
 from graphcs._runtime.aliases import Array
 from graphcs.model_selection._costs import CostScorer
-from graphcs.model_selection._results import mean_scores, parameter_values
-from graphcs.plotting._style import COLORS, MARKERS, get_axes
+from graphcs.model_selection._refit import mean_scores, parameter_values
+from graphcs.plotting._drawing import COLORS, MARKERS, get_axes
 
 _NAMES = {
     "n_measurements": "measurements m",

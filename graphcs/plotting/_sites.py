@@ -7,9 +7,15 @@ from sklearn.utils.validation import check_is_fitted
 
 from graphcs._runtime.aliases import MatrixLike
 from graphcs.placement._sampler import LearnedNodeSampler, error_left
-from graphcs.plotting._drawing import caption, draw_graph, draw_nodes, marker_area
-from graphcs.plotting._layout import positions
-from graphcs.plotting._style import COLORS, get_axes
+from graphcs.plotting._drawing import (
+    COLORS,
+    caption,
+    draw_graph,
+    draw_nodes,
+    get_axes,
+    marker_area,
+    positions,
+)
 
 # Beyond this many, ranks and markers would hide each other.
 _MAX_MARKED = 40

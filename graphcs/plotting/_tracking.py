@@ -10,7 +10,7 @@ from graphcs._runtime.aliases import MatrixLike
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.optional import require
 from graphcs.adaptive._records import measure, recover
-from graphcs.plotting._style import COLORS, get_axes
+from graphcs.plotting._drawing import COLORS, get_axes
 from graphcs.sensing._lookup import find_operator, sampled_rows
 from graphcs.sensing._operator import clusters_of
 

@@ -10,13 +10,13 @@ from graphcs._runtime.aliases import Array
 from graphcs.priors._calibration import (
     Calibration,
     calibrate,
+    screen,
     stack_calibrations,
     unstack_calibrations,
     z_scores,
 )
 from graphcs.priors._covariance import Covariance, Innovation, cholesky
 from graphcs.priors._model import SignalModel
-from graphcs.priors._outliers import screen
 from graphcs.priors._validation import Channel
 from graphcs.sensing._archive import stored
 from graphcs.sensing._batches import Solve

@@ -10,7 +10,7 @@ from graphcs._input.nodes import Nodes
 from graphcs._input.tables import Table, read_table
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import dense
-from graphcs.graph._geometry import metric_points
+from graphcs.graph._build import metric_points
 from graphcs.priors._base import BasePrior
 from graphcs.priors._covariance import Covariance, square_root
 from graphcs.priors._model import Gaussian, SignalModel, Task

@@ -13,12 +13,12 @@ from graphcs._input.params import check_amount, is_auto
 from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import dense
-from graphcs._runtime.blas import blas_threads_for
+from graphcs._runtime.parallel import blas_threads_for
 from graphcs._runtime.warn import is_scoring
 from graphcs.priors._base import fit_prior, needs_signals
+from graphcs.priors._calibration import warn_of_outliers
 from graphcs.priors._conditioning import WienerFilter
 from graphcs.priors._model import SignalModel, check_shrinkage
-from graphcs.priors._outliers import warn_of_outliers
 from graphcs.priors._season import Season
 from graphcs.priors._validation import Channel, choose_shrinkage, read_channel
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Labels, MatrixLike
-from graphcs._runtime.blas import blas_threads_for
+from graphcs._runtime.parallel import blas_threads_for
 from graphcs.base import BaseSampler
 from graphcs.priors._base import fit_prior, needs_signals, own_nodes
 from graphcs.priors._model import SignalModel, check_shrinkage

@@ -12,8 +12,7 @@ from graphcs._input.params import check_count, check_seed
 from graphcs._runtime.aliases import Array, GraphLike, MatrixLike, Seed
 from graphcs._runtime.arrays import dense
 from graphcs.base import BaseSampler
-from graphcs.graph._build import neighbor_graph
-from graphcs.graph._geometry import metric_points
+from graphcs.graph._build import metric_points, neighbor_graph
 from graphcs.graph._graph import Graph
 from graphcs.graph._hops import check_weight_count
 from graphcs.priors._gaps import fill_with_means

@@ -13,8 +13,13 @@ from scipy import sparse
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.jit import kernel, lean_kernel
 from graphcs._runtime.parallel import DONE, STOP, Advance, run_watched
-from graphcs.graph._covering import rank_keys, take_best, take_in_order
-from graphcs.graph._dominating import Cover, CoverSearch
+from graphcs.graph._dominating import (
+    Cover,
+    CoverSearch,
+    rank_keys,
+    take_best,
+    take_in_order,
+)
 from graphcs.graph._hops import Edges, Scratch, ball, new_scratch, out_edges
 
 

@@ -5,9 +5,9 @@ from scipy import sparse
 
 from graphcs._input.params import check_amount, check_count
 from graphcs._runtime.aliases import GraphLike
+from graphcs._runtime.arrays import first_best
 from graphcs._runtime.optional import quiet_pygsp
 from graphcs._runtime.parallel import progress
-from graphcs._runtime.ties import first_best
 from graphcs.base import BaseSampler
 from graphcs.graph._graph import symmetrized
 from graphcs.randomized._selection import select

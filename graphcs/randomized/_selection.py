@@ -6,7 +6,7 @@ import numpy as np
 
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs.base import BaseSampler
-from graphcs.graph._dictionary import is_pca
+from graphcs.graph._basis import is_pca
 from graphcs.placement._gains import reader
 from graphcs.sensing import SensingOperator
 from graphcs.sensing._problem import Problem

@@ -12,8 +12,13 @@ from sklearn.exceptions import ConvergenceWarning
 from graphcs._input.labels import quote
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.arrays import dense
-from graphcs._runtime.blas import single_threaded_blas
-from graphcs._runtime.parallel import Advance, map_threads, progress, slices
+from graphcs._runtime.parallel import (
+    Advance,
+    map_threads,
+    progress,
+    single_threaded_blas,
+    slices,
+)
 from graphcs._runtime.warn import is_scoring, warn
 from graphcs.exceptions import RecoveryWarning
 

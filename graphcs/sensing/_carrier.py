@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphcs._input.labels import is_default
-from graphcs._input.results import join_indexes
+from graphcs._input.labels import is_default, join_indexes
 from graphcs._input.tables import Indexed
 from graphcs._runtime.aliases import Labels
 from graphcs._runtime.warn import warn

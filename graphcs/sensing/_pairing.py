@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from graphcs._input.arrays import check_pairing, labels_to_match, read_rows
-from graphcs._input.labels import check_labels, find_labels, is_default
-from graphcs._input.results import spell_like
+from graphcs._input.labels import check_labels, find_labels, is_default, spell_like
 from graphcs._input.tables import Table, read_table
 from graphcs._runtime.aliases import Array, Labels, MatrixLike
 from graphcs._runtime.arrays import dense

@@ -8,9 +8,8 @@ from scipy import sparse
 from sklearn.utils.validation import check_is_fitted
 
 from graphcs._input.cells import as_items
-from graphcs._input.labels import check_labels
+from graphcs._input.labels import check_labels, record_feature_names
 from graphcs._input.params import check_bounds
-from graphcs._input.results import record_feature_names
 from graphcs._runtime.aliases import Array, Labels
 from graphcs.sensing._archive import (
     File,

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
+from graphcs._input.labels import join_indexes
 from graphcs._input.lazy import is_lazy
-from graphcs._input.results import join_indexes
 from graphcs._input.tables import Table, read_table
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import dense

@@ -9,7 +9,7 @@ from graphcs._runtime.aliases import Array
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.parallel import slices
 from graphcs.graph._graph import Graph
-from graphcs.graph._nearby import nearby_nodes
+from graphcs.graph._hops import nearby_nodes
 from graphcs.priors._survey import spread_rows
 from graphcs.sensing._stand_ins import StandIns
 

@@ -1,17 +1,32 @@
-"""Recovery by ℓ1 minimization."""
+"""Recovery by ℓ1 minimization.
 
+With active atoms ``L @ Q`` of signs s, let z = Qy, t = L⁻¹s, r = y − Qᵀz and u = Qᵀt.
+At penalty λ the coefficients are L⁻ᵀ(z − λt), the residual is r + λu, and its
+correlations are p + λa, with p = Ψᵀr and a = Ψᵀu. All are linear in λ until an atom
+joins or leaves, which changes p and a by multiples of one vector.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from graphcs._input.params import check_amount
 from graphcs._runtime.aliases import Array, MatrixLike
+from graphcs._runtime.jit import simd_kernel
+from graphcs._runtime.vectors import add_rows, add_scaled, clear, correlate, dot
 from graphcs.sensing._batches import DOUBTED, SHORT, SOLVED, Solve
-from graphcs.solvers._dictionary import Dictionary
-from graphcs.solvers._homotopy import homotopy_solver
-from graphcs.solvers._linalg import row_norms
-from graphcs.solvers._proof import unproven
-from graphcs.solvers._sparse import SparseRecovery, judge
+from graphcs.solvers._base import SparseRecovery, judge
+from graphcs.solvers._dictionary import (
+    Dictionary,
+    Factors,
+    append_atom,
+    back_substitute,
+    new_factors,
+    row_norms,
+    unit_rows,
+)
+from graphcs.solvers._proof import probe, screen, unproven
 
 
 class BasisPursuitRecovery(SparseRecovery):
@@ -98,3 +113,197 @@ class BasisPursuitRecovery(SparseRecovery):
             return np.where(solved | (close & (outcomes != DOUBTED)), outcomes, SHORT)
 
         return solve
+
+
+def homotopy_solver(
+    dictionary: Dictionary, n_signals: int, epsilon: float, precision: float
+) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """Return a function that writes coefficients and tells which are proven optimal.
+
+    It also marks the exact fits among them that need a proof of being the signal.
+    """
+    atoms, norms, gram = dictionary.atoms, dictionary.norms, dictionary.gram(n_signals)
+    m, most = atoms.shape[1], min(atoms.shape)
+    start, unseen = probe(m), dictionary.n_unseen
+
+    def solve(Y: Array, out: Array) -> tuple[Array, Array]:
+        Y, units = unit_rows(Y)
+        correlations = Y @ atoms.T
+        duals, normals = np.zeros_like(Y), np.tile(start, (len(Y), 1))
+        solved, counts, drops = np.ones(len(Y), bool), *np.zeros((2, len(Y)))
+        out[:] = 0
+        factors, active = new_factors(most, m), np.empty(most, np.int64)
+        scratch = active, *np.empty((4, most)), *np.empty((4, len(atoms)))
+        for i in np.flatnonzero(units > epsilon):
+            allowed = epsilon / units[i]
+            solved[i], counts[i], drops[i] = _follow_path(
+                (atoms, norms, gram),
+                (Y[i], correlations[i], out[i], duals[i], normals[i]),
+                allowed,
+                precision,
+                factors,
+                scratch,
+            )
+        out *= units[:, None]
+        # The optimality conditions are checked afresh, in one pass with the normals.
+        products = np.vstack([duals, unit_rows(normals)[0]]) @ atoms.T
+        solved &= np.abs(products[: len(Y)]).max(axis=1) <= 1 + 1e-6
+        if epsilon:
+            return solved, np.zeros_like(solved)
+        cosines = products[len(Y) :] * dictionary.scale
+        return solved, solved & screen(cosines, counts, drops, m, unseen, precision)
+
+    return solve
+
+
+@simd_kernel
+def _next_join(p: Array, a: Array, floor: Array, when: Array) -> tuple[int, float]:
+    """Find the atom whose correlation reaches λ first as λ falls, and that λ."""
+    for j in range(len(p)):
+        gap = 1 - a[j] if p[j] > 0 else 1 + a[j]
+        when[j] = abs(p[j]) / max(gap, 1e-30) if abs(p[j]) > floor[j] else 0.0
+    best, top = 0, 0.0
+    for j in range(len(p)):
+        if when[j] > top:
+            best, top = j, when[j]
+    return best, top
+
+
+@simd_kernel
+def _rotate(first: Array, second: Array, cos: float, sin: float) -> None:
+    for j in range(len(first)):
+        one, two = first[j], second[j]
+        first[j], second[j] = cos * one + sin * two, cos * two - sin * one
+
+
+@simd_kernel
+def _move_last(
+    i: int, k: int, Q: Array, L: Array, z: Array, t: Array, active: Array
+) -> None:
+    """Make atom i the last of k, by Givens rotations that keep L triangular. O(km)."""
+    for row in range(i, k - 1):
+        active[row], active[row + 1] = active[row + 1], active[row]
+        L[row, row + 1] = 0
+        for j in range(row + 2):
+            L[row, j], L[row + 1, j] = L[row + 1, j], L[row, j]
+        length = np.hypot(L[row, row], L[row, row + 1])
+        cos, sin = L[row, row] / length, L[row, row + 1] / length
+        for below in range(row, k):
+            one, two = L[below, row], L[below, row + 1]
+            L[below, row], L[below, row + 1] = (
+                cos * one + sin * two,
+                cos * two - sin * one,
+            )
+        _rotate(Q[row], Q[row + 1], cos, sin)
+        _rotate(z[row : row + 1], z[row + 1 : row + 2], cos, sin)
+        _rotate(t[row : row + 1], t[row + 1 : row + 2], cos, sin)
+
+
+@simd_kernel
+def _last_direction(
+    dictionary: tuple[Array, ...], factors: Factors, active: Array, b: Array
+) -> None:
+    """Set `b` to ``atoms @ Q[k - 1]``: from k Gram rows, if that is accurate."""
+    atoms, norms, gram = dictionary
+    Q, L, weights, _ = factors
+    k = len(active)
+    if len(gram):
+        clear(weights[:k])
+        weights[k - 1] = 1
+        back_substitute(L, weights, k, weights)
+        growth = 0.0
+        for i in range(k):
+            growth += abs(weights[i]) * norms[active[i]]
+        if growth < 1e3:
+            clear(b)
+            add_rows(b, weights, gram, active)
+            return
+    correlate(atoms, Q[k - 1], b)
+
+
+@simd_kernel
+def _follow_path(
+    dictionary: tuple[Array, ...],
+    signal: tuple[Array, ...],
+    epsilon: float,
+    precision: float,
+    factors: Factors,
+    scratch: tuple[Array, ...],
+) -> tuple[bool, np.int64, float]:
+    """Solve for one signal `r` of length 1, whose correlations are `p`.
+
+    A step costs O(kK) with the Gram matrix and O(mK) without. `u` starts at zero and
+    ends as the dual vector. Returns whether the fit is close enough and of the right
+    signs, and with `normal` what `screen` asks for.
+    """
+    atoms, norms, _ = dictionary
+    r, p, out, u, normal = signal
+    Q, L = factors[:2]
+    active, z, t, x, slope, a, b, sign, floor = scratch
+    K, most = len(atoms), len(Q)
+    for j in range(K):
+        a[j], sign[j], floor[j] = 0, 0, 1e-13 * norms[j]
+    k, lam, end, residual, reached = np.int64(0), 1e300, 0.0, 1.0, False
+    for step in range(1, 50 * most + 50):
+        back_substitute(L, z, k, x)
+        back_substitute(L, t, k, slope)
+        joiner, join_at = 0, 0.0
+        if residual > precision and k < most:
+            joiner, join_at = _next_join(p, a, floor, b)
+        leaver, leave_at = np.int64(0), 0.0
+        for i in range(k):
+            if sign[active[i]] * x[i] * norms[active[i]] < -0.1 * precision:
+                # A slope of the wrong sign means that rounding has let it cross.
+                when = x[i] / slope[i] if x[i] * slope[i] > 0 else lam
+                if when > leave_at:
+                    leaver, leave_at = np.int64(i), when
+        event = min(lam, max(join_at, leave_at))
+        # r and u are orthogonal, so the residual's length is known at every λ.
+        end = (
+            np.sqrt((epsilon**2 - residual**2) / dot(u, u))
+            if epsilon > residual
+            else 0.0
+        )
+        if end >= event:
+            reached = residual <= max(epsilon, precision)
+            break
+        lam = event
+
+        if join_at > leave_at:
+            floor[joiner] = np.inf
+            if not append_atom(atoms[joiner], factors, k):
+                continue
+            active[k], sign[joiner] = joiner, np.sign(p[joiner])
+            z[k] = dot(Q[k], r)
+            t[k] = (sign[joiner] - dot(L[k][:k], t[:k])) / L[k, k]
+            last, change = k, 1
+        else:
+            _move_last(leaver, k, Q, L, z, t, active)
+            last, change = k - 1, -1
+            sign[active[last]] = 0
+            for j in range(K):
+                floor[j] = np.inf if sign[j] else 1e-13 * norms[j]
+        k += change
+        add_scaled(r, -change * z[last], Q[last])
+        add_scaled(u, change * t[last], Q[last])
+        residual = np.sqrt(dot(r, r))
+        if step % 128:
+            _last_direction(dictionary, factors, active[: last + 1], b)
+            add_scaled(p, -change * z[last], b)
+            add_scaled(a, change * t[last], b)
+        else:  # clear the rounding errors that have added up
+            correlate(atoms, r, p)
+            correlate(atoms, u, a)
+
+    back_substitute(L, z, k, x)
+    back_substitute(L, t, k, slope)
+    for i in range(k):
+        value = x[i] - end * slope[i]
+        reached &= sign[active[i]] * value * norms[active[i]] > -10 * precision
+        if abs(value) * norms[active[i]] > 1e-13:
+            out[active[i]] = value
+    if end > 0 or residual > 1e-13:
+        add_scaled(u, 1 / (end or lam), r)
+    for i in range(k):
+        add_scaled(normal, -dot(normal, Q[i]), Q[i])
+    return reached, k, abs(z[k - 1]) / residual if k else 0.0

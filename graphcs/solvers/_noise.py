@@ -5,8 +5,7 @@ from scipy import linalg, special
 
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.arrays import dense
-from graphcs.solvers._dictionary import Dictionary
-from graphcs.solvers._linalg import row_norms, unit_rows
+from graphcs.solvers._dictionary import Dictionary, row_norms, unit_rows
 from graphcs.solvers._proof import log_choices, unproven
 from graphcs.solvers._pursuit import Pursuit
 

@@ -7,10 +7,10 @@ import numpy as np
 from graphcs._input.params import check_amount, check_count
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs.sensing._batches import DOUBTED, SHORT, SOLVED, Solve
+from graphcs.solvers._base import SparseRecovery, judge
 from graphcs.solvers._dictionary import Dictionary
 from graphcs.solvers._noise import pursue_to_the_noise
 from graphcs.solvers._pursuit import Pursuit
-from graphcs.solvers._sparse import SparseRecovery, judge
 
 
 class OMPRecovery(SparseRecovery):

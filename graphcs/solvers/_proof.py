@@ -12,8 +12,7 @@ from scipy.special import gammaln
 
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.arrays import dense
-from graphcs.solvers._dictionary import Dictionary
-from graphcs.solvers._linalg import row_norms, unit_rows
+from graphcs.solvers._dictionary import Dictionary, row_norms, unit_rows
 
 # The last atom of a true support cuts the residual by at least this factor.
 _CLIFF = 1e3

@@ -1,17 +1,25 @@
-"""Recovery by Bayesian inference under a sparse prior."""
+"""Recovery by Bayesian inference under a sparse prior.
 
+Each coefficient's prior is stood in for by a Gaussian *site*. A sweep finds every
+coefficient's *cavity*, its belief from the measurements and the other sites, and
+moves its site so that site × cavity has the moments of true prior × cavity.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from graphcs._input.params import check_amount, check_count, is_auto
 from graphcs._runtime.aliases import Array, MatrixLike
-from graphcs._runtime.blas import single_threaded_blas
+from graphcs._runtime.jit import kernel
+from graphcs._runtime.parallel import single_threaded_blas
 from graphcs.sensing._batches import SHORT, Solve
-from graphcs.solvers._dictionary import Dictionary
+from graphcs.solvers._base import SparseRecovery, judge
+from graphcs.solvers._dictionary import Dictionary, row_norms, unit_rows
 from graphcs.solvers._proof import unproven
-from graphcs.solvers._propagation import propagation_solver
-from graphcs.solvers._sparse import SparseRecovery, judge
+from graphcs.solvers._pursuit import Pursuit
 
 
 class SparseBayesRecovery(SparseRecovery):
@@ -106,3 +114,153 @@ class SparseBayesRecovery(SparseRecovery):
                 return np.where(solved, judge(dictionary, Y, out, rows), SHORT)
 
         return solve
+
+
+_STEP = 0.3
+_SWEEPS_PER_CHECK = 10
+_TOLERANCE = 1e-3
+
+
+def propagation_solver(
+    dictionary: Dictionary,
+    n_signals: int,
+    noise: float | None,
+    max_iter: int,
+    precision: float,
+) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """Return a function that writes coefficients and tells which have converged.
+
+    It also marks those among them that need a proof. A `noise` of None is learned.
+    Unless it is positive, an exact sparse fit ends the work on a signal, and OMP gets
+    the first try at one.
+    """
+    atoms, norms = dictionary.atoms, dictionary.norms
+    seen = np.flatnonzero(norms)
+    scale = np.sqrt(np.mean(norms[seen] ** 2)) if seen.size else 1.0
+    live = atoms[seen] / scale
+    # Past m / 2 atoms a greedy fit can drive any residual to nothing.
+    most = atoms.shape[1] // 2
+    pursuit = None if noise else Pursuit(dictionary, n_signals, precision)
+
+    def solve(Y: Array, out: Array) -> tuple[Array, Array]:
+        solved, suspects = np.zeros((2, len(Y)), bool)
+        if pursuit:
+            solved, suspects, _ = pursuit.fit_exactly(Y, out, most)
+        Y, units = unit_rows(Y)
+        for i in np.flatnonzero(~solved):
+            out[i], solved[i] = 0, units[i] == 0
+            if units[i] and seen.size:
+                variance = None if noise is None else (noise / units[i]) ** 2
+                x, solved[i] = _propagate(live, Y[i], variance, max_iter, precision)
+                out[i, seen] = x * (units[i] / scale)
+                suspects[i] = solved[i] and not noise
+        return solved, suspects
+
+    return solve
+
+
+def _propagate(
+    atoms: Array, y: Array, noise: float | None, max_iter: int, precision: float
+) -> tuple[Array, bool]:
+    """Return the posterior mean for one signal of length 1. A sweep costs O(m²K).
+
+    Sweeps that do not converge swing, so the calmest of them is returned instead.
+    """
+    K, m = atoms.shape
+    density = 0.3 * min(1, m / K)
+    hyper = np.array([density, 1 / (density * K)])
+    site_mean, site_variance = np.zeros(K), np.full(K, 1 / K)
+    x, active = np.zeros(K), np.zeros(K)
+    variance = 0.01 / m if noise is None else noise
+    previous, calmest, least_change = x.copy(), x, np.inf
+    for sweep in range(1, max_iter + 1):
+        scaled = atoms * np.sqrt(site_variance)[:, None]
+        covariance = scaled.T @ scaled
+        covariance.flat[:: m + 1] += variance + 1e-13 * covariance.trace()
+        root = linalg.lapack.dpotrf(covariance, lower=True)[0]
+        inverse_root = linalg.lapack.dtrtri(root, lower=True)[0]
+        whitened = atoms @ inverse_root.T
+        innovation = inverse_root @ (y - site_mean @ atoms)
+        _update_sites(
+            row_norms(whitened) ** 2,
+            whitened @ innovation,
+            hyper,
+            site_mean,
+            site_variance,
+            x,
+            active,
+        )
+        if noise is None:
+            # An EM step. MacKay's faster update lets the noise collapse to zero.
+            fitted = m - variance * float(np.vdot(inverse_root, inverse_root))
+            misfit = variance * (innovation @ inverse_root)
+            variance = float(misfit @ misfit + variance * fitted) / m
+        if sweep % _SWEEPS_PER_CHECK == 0:
+            exact = (
+                None if noise else _exact_fit(atoms, y, active * np.abs(x), precision)
+            )
+            if exact is not None:
+                return exact, True
+            change = np.linalg.norm(x - previous)
+            if change <= _TOLERANCE * np.linalg.norm(x):
+                return x, True
+            previous = x.copy()
+            if change < least_change:
+                calmest, least_change = previous, float(change)
+    return calmest, False
+
+
+@kernel
+def _update_sites(
+    s: Array,
+    q: Array,
+    hyper: Array,
+    mean: Array,
+    variance: Array,
+    x: Array,
+    active: Array,
+) -> None:
+    """Take a damped step on every site, and on `hyper`: the density and slab variance.
+
+    With M the covariance of y under the sites, ``s = diag(ΨᵀM⁻¹Ψ)`` and
+    ``q = ΨᵀM⁻¹(y − Ψ mean)``. Writes the posterior means and inclusion probabilities.
+    """
+    density, slab = hyper[0], hyper[1]
+    count = energy = 0.0
+    for j in range(len(s)):
+        spread = max(1 / s[j] - variance[j], 1e-12 * variance[j])
+        center = mean[j] + q[j] / s[j]
+        gain = slab / (slab + spread)
+        log_odds = np.log(density / (1 - density)) + 0.5 * (
+            np.log(spread / (slab + spread)) + gain * center**2 / spread
+        )
+        on = 1 / (1 + np.exp(-log_odds))
+        active[j], x[j] = on, on * gain * center
+        posterior = on * gain * spread + on * (1 - on) * (gain * center) ** 2
+        count += on
+        energy += posterior + x[j] ** 2
+        # A site wider than the slab, or of negative variance, makes the sweeps swing.
+        target = 1 / max(1 / max(posterior, 1e-14 * slab) - 1 / spread, 1 / slab)
+        mean[j] += _STEP * (x[j] + target * (x[j] - center) / spread - mean[j])
+        variance[j] += _STEP * (target - variance[j])
+    hyper[0] += _STEP * (min(max(count, 0.5), 0.99 * len(s)) / len(s) - density)
+    hyper[1] += _STEP * (energy / max(count, 1e-9) - slab)
+
+
+def _exact_fit(
+    atoms: Array, y: Array, promise: Array, precision: float
+) -> Array | None:
+    """Fit the most promising atoms; return the fit if it proves itself.
+
+    Clearly fewer than m atoms leave no residual only if they hold the true support.
+    """
+    m = atoms.shape[1]
+    best = np.argsort(-promise)[: m - max(1, m // 10)]
+    if not best.size:
+        return None
+    weights = linalg.lstsq(atoms[best].T, y, 1e-12, lapack_driver="gelsy")[0]
+    if np.linalg.norm(weights @ atoms[best] - y) > precision:
+        return None
+    x = np.zeros(len(atoms))
+    x[best] = np.where(np.abs(weights) > 1e-13, weights, 0)
+    return x

@@ -7,7 +7,7 @@ from scipy import linalg, ndimage, sparse
 
 from graphcs._runtime.aliases import Array
 from graphcs.priors._covariance import Covariance
-from graphcs.temporal._state_space import Dynamics
+from graphcs.temporal._filter import Dynamics
 
 # The most numbers in the state. A step of the filter costs the cube of this.
 MAX_RANK = 300

@@ -4,19 +4,119 @@ A covariance P of the state is held as I − P, the part that is *explained*. A 
 time then takes it to A(I − P)Aᵀ, with no term for the noise.
 """
 
+import itertools
+import math
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.linalg import lapack
 
 from graphcs._runtime.aliases import Array
-from graphcs.priors._calibration import Calibration, z_scores
-from graphcs.priors._covariance import Innovation
-from graphcs.priors._outliers import FAR, screen
-from graphcs.temporal._memo import Memo
-from graphcs.temporal._state_space import Dynamics, carry, diagonal_blocks
+from graphcs.priors._calibration import FAR, Calibration, screen, z_scores
+from graphcs.priors._covariance import Covariance, Innovation
+
+# Products of smaller blocks than this run well below full speed.
+_BLOCK = 48
+
+
+class Dynamics(NamedTuple):
+    """x = ``mean + loading @ z + e``, where z moves by z′ = ``transition @ z + w``.
+
+    The state z has covariance I, so w has I − AAᵀ, and any A of norm below 1 is a
+    valid, stable model. The static part e, of covariance `rest`, is new at every
+    instant. With a state of no numbers at all, this is the prior of `WienerRecovery`.
+    """
+
+    mean: Array
+    loading: Array
+    transition: Array
+    rest: Covariance
+
+    @classmethod
+    def memoryless(cls, mean: Array, covariance: Covariance) -> "Dynamics":
+        return cls(mean, np.empty((len(mean), 0)), np.empty((0, 0)), covariance)
+
+    @property
+    def rank(self) -> int:
+        return len(self.transition)
+
+    def variance(self) -> Array:
+        return np.einsum("ij,ij->i", self.loading, self.loading) + self.rest.diagonal()
+
+    def covariance(self, root: Array | None = None) -> Covariance:
+        """Return the covariance of x, if z has ``root @ root.T``; by default I."""
+        loading = self.loading if root is None else self.loading @ root
+        return self.rest._replace(factor=np.hstack([loading, self.rest.factor]))
+
+    def triangular(self) -> "Dynamics":
+        """Turn the state so that A is in Schur form, whose zeros `carry` skips."""
+        A, turn = linalg.schur(self.transition)
+        return self._replace(loading=self.loading @ turn, transition=A.copy(order="C"))
+
+
+def diagonal_blocks(A: Array) -> list[slice]:
+    """Return diagonal blocks under which A, and so its powers, are 0."""
+    cuts = [0]
+    for cut in range(_BLOCK, len(A) - _BLOCK + 1):
+        if cut - cuts[-1] >= _BLOCK and not A[cut:, :cut].any():
+            cuts.append(cut)
+    return [slice(*pair) for pair in itertools.pairwise([*cuts, len(A)])]
+
+
+def carry(A: Array, matrix: Array, blocks: list[slice]) -> Array:
+    """Return ``A @ matrix @ A.T``, exactly symmetric, given `diagonal_blocks`."""
+    result = np.empty_like(matrix)
+    for block in blocks:
+        rest = slice(block.start, None)
+        column = A[rest, rest] @ (matrix[rest, rest] @ A[block, rest].T)
+        square = column[: column.shape[1]]
+        square += square.T
+        square /= 2
+        result[rest, block], result[block, rest] = column, column.T
+    return result
+
+
+T = TypeVar("T")
+
+# The most numbers in remembered matrices.
+_MEMORY = 2**23
+
+
+class Memo(dict[Hashable, Any]):
+    """The latest results of a recursion that converges to a cycle, as gains do.
+
+    A result holds `size` numbers, and at least two cycles of `period` are kept.
+    Matrices that agree to a relative `tolerance` count as the same.
+    """
+
+    def __init__(self, size: int, period: int, tolerance: float) -> None:
+        self._settings, self._tolerance = (size, period, tolerance), tolerance
+        self._limit = 2 * max(min(_MEMORY // size, 256), 2 * period)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Memo, self._settings  # a pickle starts empty
+
+    def put(self, key: Hashable, value: T) -> T:
+        if len(self) >= self._limit:
+            del self[next(iter(self))]
+        self[key] = value
+        return value
+
+    def like(self, key: Hashable, matrix: Array, build: Callable[[], T]) -> T:
+        """Return what was built for this key and nearly this matrix, or build it."""
+        size = max(matrix.trace(), 1e-300)
+        key = key, round(math.log(size) / math.sqrt(self._tolerance))
+        if (found := self.get(key)) is not None:
+            scale = np.sqrt(self._tolerance * np.abs(matrix.diagonal()))
+            # The diagonal alone rules out most, at no cost.
+            if (np.abs(found[0].diagonal() - matrix.diagonal()) <= scale**2).all() and (
+                np.abs(found[0] - matrix) <= np.outer(scale, scale)
+            ).all():
+                return found[1]
+        return self.put(key, (matrix, build()))[1]
 
 
 @dataclass(eq=False, slots=True)

@@ -15,10 +15,8 @@ from graphcs.priors._model import Gaussian, SignalModel
 from graphcs.priors._validation import Channel
 from graphcs.temporal import _dynamics as lagged
 from graphcs.temporal._dynamics import Smoothing
-from graphcs.temporal._filter import Filter
-from graphcs.temporal._running_bars import DECAY, Innovations
-from graphcs.temporal._smoother import run_record
-from graphcs.temporal._state_space import Dynamics
+from graphcs.temporal._filter import Dynamics, Filter
+from graphcs.temporal._smoother import DECAY, Innovations, run_record
 
 _SHRINKAGES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.25, 0.5, 0.8, 1.0)
 _POWERS = (0.0, 0.5, 1.0)

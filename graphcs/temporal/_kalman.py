@@ -9,8 +9,7 @@ from graphcs._input.tables import Table
 from graphcs._input.times import Clock
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.arrays import dense
-from graphcs._runtime.blas import blas_threads_for
-from graphcs._runtime.parallel import progress
+from graphcs._runtime.parallel import blas_threads_for, progress
 from graphcs.priors._conditioning import WienerFilter
 from graphcs.priors._recovery import PriorRecovery
 from graphcs.priors._season import Season

@@ -16,8 +16,7 @@ from graphcs.priors._conditioning import WienerFilter
 from graphcs.priors._covariance import Covariance
 from graphcs.sensing._archive import stored
 from graphcs.sensing._operator import SensingOperator, rows_by_slot
-from graphcs.temporal._filter import Filter
-from graphcs.temporal._state_space import Dynamics
+from graphcs.temporal._filter import Dynamics, Filter
 
 
 class KalmanModel(NamedTuple):

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from graphcs._input.times import Clock
-from graphcs._runtime.blas import blas_threads_for
-from graphcs._runtime.parallel import progress
+from graphcs._runtime.parallel import blas_threads_for, progress
 from graphcs.base import BaseSampler
 from graphcs.graph._hops import check_weight_count
 from graphcs.priors._model import SignalModel
@@ -16,7 +15,7 @@ from graphcs.randomized._selection import read_nodes
 from graphcs.sensing._operator import SensingOperator, replace
 from graphcs.sensing._problem import Problem
 from graphcs.temporal._history import History
-from graphcs.temporal._turns import Designer, learn_turns
+from graphcs.temporal._schedule import Designer, learn_turns
 
 
 class PollingSampler(BaseSampler):

@@ -17,7 +17,7 @@ from graphcs.sensing._measurements import read_measurements
 from graphcs.sensing._operator import SensingOperator, measurement_names
 from graphcs.temporal._filter import Step
 from graphcs.temporal._model import KalmanModel
-from graphcs.temporal._running_bars import Innovations, Totals
+from graphcs.temporal._smoother import Innovations, Totals
 
 _KIND, _VERSION = "graphcs.Stream", 2
 _TIME_KEYS = "time", "time_kind", "time_offset"

@@ -18,7 +18,7 @@ from graphcs import (
 from graphcs.datasets import make_sparse_signals
 from graphcs.exceptions import RecoveryWarning
 from graphcs.metrics import snr_scorer
-from graphcs.solvers import _sparse
+from graphcs.solvers import _base as _sparse
 from tests.helpers import geometric_graph, pipeline, relative_errors
 
 EXACT = [OMPRecovery, BasisPursuitRecovery]

@@ -21,7 +21,7 @@ from graphcs import (
     WienerRecovery,
 )
 from graphcs.datasets import make_sparse_signals
-from graphcs.graph import _basis, _eigen
+from graphcs.graph import _basis
 from graphcs.metrics import snr_db, snr_scorer
 from tests.helpers import RECOVERIES, SAMPLERS, grid_adjacency, pipeline, seeded
 
@@ -98,9 +98,9 @@ def test_parallel_search_equals_the_serial_one(pipe, X, backend):
 
 
 def test_search_costs_one_eigendecomposition(minnesota, monkeypatch):
-    calls, decompose = [], _eigen.eigenpairs
+    calls, decompose = [], _basis.eigenpairs
     monkeypatch.setattr(
-        _eigen, "eigenpairs", lambda *a: calls.append(a) or decompose(*a)
+        _basis, "eigenpairs", lambda *a: calls.append(a) or decompose(*a)
     )
     _basis._cache.clear()
     X = np.random.RandomState(0).normal(size=(6, 2642))

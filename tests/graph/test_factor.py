@@ -6,8 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from graphcs.graph._factor import is_narrow, plan_factor
-from graphcs.graph._ordering import minimum_degree
+from graphcs.graph._factor import is_narrow, minimum_degree, plan_factor
 
 GRAPHS = {
     "small": lambda: nx.petersen_graph(),

@@ -7,13 +7,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist, pdist
 
-from graphcs.placement import _packing as packing
+from graphcs.placement import _limits as packing
 from graphcs.placement import _search as sites
-from graphcs.placement import _thinning as thinning
+from graphcs.placement import _search as thinning
 from graphcs.placement._gains import Gains, Goal, target_gram
-from graphcs.placement._held_out import prefix_errors
+from graphcs.placement._held_out import prefix_errors, reliability
 from graphcs.placement._limits import Limits
-from graphcs.placement._reliability import reliability
 from graphcs.priors._covariance import Covariance
 
 

@@ -13,7 +13,7 @@ from graphcs import Graph, RandomizedLocalAggregationSampler, SmoothRecovery, pl
 from graphcs.metrics import snr_scorer
 from graphcs.model_selection import feasible_grid, transmissions_scorer
 from graphcs.network import plan_routes
-from graphcs.plotting._layout import positions
+from graphcs.plotting._drawing import positions
 from tests.helpers import pipeline, random_adjacency
 
 

@@ -13,7 +13,7 @@ from graphcs import (
     SparseBayesRecovery,
     load_recovery,
 )
-from graphcs.graph import _dictionary
+from graphcs.graph import _basis
 from tests.helpers import pipeline
 
 FOURIER = np.fft.fft(np.eye(60)) / np.sqrt(60)
@@ -45,7 +45,7 @@ def test_a_loaded_recovery_gives_the_same_estimates(
     Y[1, :3] = np.nan
     recovery.save(tmp_path / "receiver.npz")
     for name in "named_basis", "_principal_axes":  # the file must hold the basis
-        monkeypatch.delattr(_dictionary, name)
+        monkeypatch.delattr(_basis, name)
     loaded = load_recovery(tmp_path / "receiver.npz")
     assert_array_equal(loaded.predict(Y), recovery.predict(Y))
     if hasattr(recovery, "coefficients"):

@@ -15,7 +15,7 @@ from tests.helpers import KINDS, laplacian, pipeline, random_adjacency
 
 @pytest.fixture
 def patch(monkeypatch):
-    module = "graphcs.solvers._smoothing"
+    module = "graphcs.solvers._smooth"
     return lambda name, value: monkeypatch.setattr(f"{module}.{name}", value)
 
 

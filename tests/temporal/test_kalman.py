@@ -24,9 +24,9 @@ from graphcs.exceptions import DataWarning
 from graphcs.metrics import rmse
 from graphcs.priors import EmpiricalPrior, FixedPrior, SeasonalPrior
 from graphcs.temporal import _dynamics as model
+from graphcs.temporal import _filter as state_space
 from graphcs.temporal import _history as history
 from graphcs.temporal import _smoother as smoother
-from graphcs.temporal import _state_space as state_space
 from graphcs.temporal._filter import Filter
 from tests.streams import moving_network, random_dynamics
 

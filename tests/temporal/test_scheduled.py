@@ -23,8 +23,8 @@ from graphcs.datasets import make_sparse_signals
 from graphcs.graph import _hops
 from graphcs.metrics import rmse
 from graphcs.priors import _empirical_model as empirical
+from graphcs.temporal import _filter as state_space
 from graphcs.temporal import _schedule as schedule
-from graphcs.temporal import _state_space as state_space
 from graphcs.temporal._filter import Filter
 from graphcs.temporal._schedule import PeriodError
 from tests.helpers import RECOVERIES, SAMPLERS, seeded

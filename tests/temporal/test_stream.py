@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from graphcs import KalmanRecovery, ScheduledSampler, UniformSampler, load_recovery
 from graphcs.exceptions import DataWarning
-from graphcs.temporal import _memo as memo
+from graphcs.temporal import _filter as memo
 from tests.streams import moving_network
 
 DATA = Path(__file__).parents[1] / "data"

@@ -26,6 +26,18 @@ def as_items(column: Any) -> list[Any]:
     return [None if _is_null(item) else plain(item) for item in column]
 
 
+def as_index(column: Any) -> Any:
+    """Return any library's column as an index of rows. Times keep their zone."""
+    if hasattr(column, "get_indexer"):
+        return column
+    if is_instance(column, "xarray", "DataArray") and column.ndim == 1:
+        return column.variable.to_index()
+    kind = getattr(column, "dtype", getattr(column, "type", None))
+    if getattr(kind, "time_zone", None) or getattr(kind, "tz", None):
+        return np.fromiter(as_items(column), object)  # NumPy's dates have no zone
+    return np.asarray(column)
+
+
 def as_numbers(column: Any) -> Array | None:
     """Return a column as numbers, with NaN for a gap; None if it holds other things."""
     kind = getattr(getattr(column, "dtype", None), "kind", "O")

@@ -119,8 +119,10 @@ def _seconds(values: Any) -> Array:
 
 
 def _zone_name(zone: Any) -> str | None:
+    """Name a zone as "Europe/Berlin", or a fixed offset as "UTC-04:00"."""
     name = getattr(zone, "key", None) or getattr(zone, "zone", None)  # or pytz's
-    return name or ("UTC" if str(zone) == "UTC" else None)
+    offset = zone.utcoffset(None)
+    return name or (None if offset is None else str(dt.timezone(offset)))
 
 
 def _read_levels(index: Any, spelling: str | None) -> Times | None:
@@ -168,7 +170,8 @@ def _gather(items: list[Times | bool]) -> Times | None:
         return None
     pairs = [(t[0], t[2]) if isinstance(t, Times) else (np.nan, 0) for t in items]
     values, offsets = np.array(pairs, float).T
-    return read[0]._replace(values=values, offsets=offsets)
+    zone = read[0].zone if len({t.zone for t in read}) == 1 else None
+    return read[0]._replace(values=values, offsets=offsets, zone=zone)
 
 
 def _read_spelled(texts: list[Any], spellings: Any, usual: str | None) -> Times | None:
@@ -217,9 +220,9 @@ def _spelled(texts: list[str | None], spelling: str) -> Times | None:
         offset = 0
         if zone and zone[0] in "+-":
             offset = int(f"{zone[0]}60") * (60 * int(zone[1:3]) + int(zone[-2:]))
-        items.append(
-            Times(value - offset, "zoned" if zone else "naive", offset, spelling)
-        )
+        name = zone and str(dt.timezone(dt.timedelta(seconds=offset)))
+        kind = "zoned" if zone else "naive"
+        items.append(Times(value - offset, kind, offset, spelling, name))
     return _gather(items)
 
 
@@ -238,7 +241,10 @@ def _read_date(text: str, spelling: str) -> float | None:
 
 def offsets_in(zone: str, seconds: Array) -> Array:
     """Return the offset of a zone's wall clock from UTC at each of these instants."""
-    info = zoneinfo.ZoneInfo(zone)
+    if zone.startswith(("UTC+", "UTC-")):
+        info: Any = dt.datetime.strptime(zone, "UTC%z").tzinfo
+    else:
+        info = zoneinfo.ZoneInfo(zone)
     offsets: Any = (dt.datetime.fromtimestamp(s, info).utcoffset() for s in seconds)
     return np.array([offset.total_seconds() for offset in offsets])
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from graphcs._input.cells import as_index
 from graphcs._input.dates import (
     DATES,
     KINDS,
@@ -106,6 +107,7 @@ class Clock(NamedTuple):
         """
         if index is None or isinstance(index, Times) or not len(index):
             return index if isinstance(index, Times) else None
+        index = index if isinstance(index, range) else as_index(index)
         times = read_times(index, self.spelling)
         if times is None:
             if warns and (self.is_timed or looks_like_times(index)):

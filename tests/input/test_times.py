@@ -4,7 +4,10 @@ import json
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
+import xarray as xr
 from numpy.testing import assert_array_equal
 
 from graphcs._input.times import Clock
@@ -140,10 +143,31 @@ def test_a_released_clock_takes_turns_by_time():
     assert_array_equal(clock.slots(DATES, len(DATES), 6), DATES.minute // 10)
 
 
-def test_the_wall_clock_is_that_of_the_training_zone():
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "UTC-03:30", "UTC"])
+def test_the_wall_clock_is_that_of_the_training_zone(zone):
+    times = pd.date_range("2024-03-30", periods=50, freq="h", tz=zone)
+    clock = Clock.unpack(json.loads(json.dumps(Clock.of_index(times).pack())))
+    berlin = times.tz_convert("Europe/Berlin")
+    for shown in (times, berlin, berlin.astype(str), times.tz_localize(None)):
+        assert_array_equal(clock.wall(shown) // 3600 % 24, times.hour)
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        list,
+        pd.Series,
+        pl.from_pandas,
+        pa.array,
+        lambda times: pa.chunked_array([pa.array(times)]),
+        lambda times: pd.Index(pd.arrays.ArrowExtensionArray(pa.array(times))),
+        lambda times: xr.DataArray(range(50), {"time": times})["time"],
+    ],
+)
+def test_times_keep_their_zone_in_every_library(column):
     times = pd.date_range("2024-03-30", periods=50, freq="h", tz="Europe/Berlin")
-    for shown in (times, times.tz_convert("Asia/Tokyo"), times.tz_localize(None)):
-        assert_array_equal(Clock.of_index(times).wall(shown) // 3600 % 24, times.hour)
+    assert Clock.of_index(column(times)) == Clock.of_index(times)
+    assert_array_equal(Clock().wall(column(times)) // 3600 % 24, times.hour)
 
 
 @pytest.mark.parametrize(

@@ -5,10 +5,8 @@ figure, and returns it; none calls ``show``. Nodes stand at `coordinates`, else 
 graph's, else at a layout computed from hop distances.
 """
 
-from graphcs.plotting._comparison import plot_comparison
-from graphcs.plotting._graphs import plot_reconstruction, plot_sampling
-from graphcs.plotting._routes import plot_routes
-from graphcs.plotting._searches import plot_search, plot_tradeoff
+from graphcs.plotting._graphs import plot_reconstruction, plot_routes, plot_sampling
+from graphcs.plotting._scores import plot_comparison, plot_search, plot_tradeoff
 from graphcs.plotting._sites import plot_error_curve, plot_sites
 from graphcs.plotting._tracking import plot_tracking
 

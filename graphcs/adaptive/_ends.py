@@ -1,7 +1,8 @@
-"""A cluster from instant to instant: at the sender, and at either kind of receiver.
+"""A cluster from instant to instant, at the sender and at the receiver.
 
-Each end predicts z from its last estimate, and then corrects it. The corrections
-travel as integer codes in packets, or as the values of sums in measurements.
+Each end predicts z from its last estimate, and corrects it by integer codes. Packets
+hold the codes, and measurements hold sums from which the codes are worked out. Both
+ends then run `_predict` and `_correct`, so that their estimates agree to the bit.
 """
 
 from typing import NamedTuple
@@ -14,9 +15,9 @@ from graphcs._runtime.vectors import copy
 from graphcs.adaptive._model import Model
 from graphcs.adaptive._pursuit import (
     Scratch,
-    agree,
     are_independent,
     fill,
+    find_codes,
     keep_plausible,
     pursue,
 )
@@ -26,13 +27,14 @@ from graphcs.adaptive._steering import (
     MAX_LEVEL,
     N_SLOTS,
     first_level,
+    is_started,
     level_of,
     start,
     steer,
     threshold_of,
 )
 
-# The two ends round differently, so the sender stays this share inside the bound.
+# The sender stays this share inside the bound, which leaves room for rounding.
 _MARGIN = 2.0**-12
 # Beyond this many thresholds, rounding in a wide sum could use that margin up.
 _WIDE_UP_TO = 2.0**24
@@ -105,12 +107,18 @@ def receive_codes(model: Model, state: State, block: Block) -> tuple[Array, Arra
     return estimates, 2.0 ** (block.levels / 8)
 
 
-def receive_sums(model: Model, state: State, sums: Array) -> tuple[Array, Array]:
-    """Return the same from the values of the sums and markers; NaN is not sent."""
-    estimates, thresholds = np.empty((len(sums), len(state.z))), np.empty(len(sums))
+def receive_sums(
+    model: Model, state: State, sums: Array, eps: float
+) -> tuple[Array, Array, Array]:
+    """Return the same from sums and markers, and mark the rows that fit the state.
+
+    NaN was not sent. `eps` is the precision of the type that the sums were stored in.
+    """
+    block, fits = Block.blank(model, len(sums)), np.ones(len(sums), bool)
+    estimates = np.empty((len(sums), len(state.z)))
     sums = np.require(sums, float, ["C", "W"])
-    _receive_sums(model, state, sums, estimates, thresholds, Scratch.of(model))
-    return estimates, thresholds
+    _receive_sums(model, state, sums, eps, block, estimates, fits, Scratch.of(model))
+    return estimates, 2.0 ** (block.levels / 8), fits
 
 
 @lean_kernel
@@ -127,27 +135,23 @@ def _send(
     z, goal, steering = state.z, state.goal, state.steering
     for t in range(len(Z)):
         reading, codes, n_markers = Z[t], block.codes[t], 0
-        level, is_first = max(steering[LEVEL], floor), steering[BASE] != steering[BASE]
-        if is_first:
-            level = max(first_level(_largest(reading), model.step), floor)
-        threshold = threshold_of(level)
         if len(model.transition):
             _predict(model.transition, z, s.trial)
-            n_markers = _choose_predictor(state, reading, s.trial, 1 / threshold)
+            scale = 1 / threshold_of(max(steering[LEVEL], floor))
+            n_markers = _choose_predictor(state, reading, s.trial, scale)
             if not state.predictor[HOLDS]:
                 copy(s.trial, z)
         _set_goal(model, state, reading, s)
         largest = max(_largest(goal), _largest(z)) + model.offset
-        if model.has_budget and threshold < _FINEST * largest:
-            level = level_of(_FINEST * largest)
-            threshold = threshold_of(level)
-        limit = 1 - _MARGIN - min(2.0**-48 * largest / threshold, 0.125)
+        level = _level(model, steering, reading, largest, floor)
+        threshold = threshold_of(level)
+        limit = 1 - _margin(largest / threshold)
 
         count = 0
         for i in range(len(z)):
             s.weights[i] = 1.0 if reading[i] == reading[i] else _SILENT_WEIGHT
             s.error[i] = (goal[i] - z[i]) / threshold * s.weights[i]
-        if not is_first and largest < _WIDE_UP_TO * threshold:
+        if is_started(steering) and largest < _WIDE_UP_TO * threshold:
             count = pursue(model, limit, codes, s)
         copy(z, s.trial)
         if count:
@@ -164,6 +168,26 @@ def _send(
         copy(z, estimates[t])
         block.levels[t], block.holds[t] = level, state.predictor[HOLDS]
         _account(model, state, n_markers + count)
+
+
+@lean_kernel
+def _level(
+    model: Model, steering: Array, values: Array, largest: float, floor: float
+) -> float:
+    """Return the level of an instant; `values` are its readings or else its sums."""
+    level = steering[LEVEL]
+    if not is_started(steering):
+        level = first_level(_largest(values), model.step)
+    level = max(level, floor)
+    if model.has_budget and threshold_of(level) < _FINEST * largest:
+        return level_of(_FINEST * largest)
+    return level
+
+
+@lean_kernel
+def _margin(largest: float) -> float:
+    """Return the room for rounding among values this large; both are in thresholds."""
+    return _MARGIN + min(2.0**-48 * largest, 0.125)
 
 
 @lean_kernel
@@ -236,31 +260,36 @@ def _receive_sums(
     model: Model,
     state: State,
     sums: Array,
+    eps: float,
+    block: Block,
     estimates: Array,
-    thresholds: Array,
+    fits: Array,
     s: Scratch,
 ) -> None:
-    z, steering, k = state.z, state.steering, len(model.atoms)
+    """Fill in `block` and decode it in one pass, as codes follow from the estimate."""
+    z, k = state.z, len(model.atoms)
     for t in range(len(sums)):
-        n_sent = 0
-        for j in range(sums.shape[1]):
-            n_sent += sums[t, j] == sums[t, j]
-        if len(model.transition):
-            for marker in range(2):
-                if sums[t, k + marker] == sums[t, k + marker]:
-                    state.predictor[HOLDS] = 1 - marker
-            if not state.predictor[HOLDS]:
-                _predict(model.transition, z, s.trial)
-                copy(s.trial, z)
-        largest, level = _largest(z), steering[LEVEL]
+        row, codes, n_sent = sums[t], block.codes[t], 0
+        for j in range(len(row)):
+            n_sent += row[j] == row[j]
+        for j in range(k, len(row)):
+            if row[j] == row[j]:
+                state.predictor[HOLDS] = j == k
+        if len(model.transition) and not state.predictor[HOLDS]:
+            _predict(model.transition, z, s.trial)
+            copy(s.trial, z)
+        largest = max(_largest(row), _largest(z)) + model.offset
+        block.levels[t] = _level(model, state.steering, row, largest, -MAX_LEVEL * 1.0)
+        threshold = threshold_of(block.levels[t])
         if n_sent:
-            agree(model.atoms, sums[t], z, s)
-        if steering[BASE] != steering[BASE]:
-            level = first_level(_largest(z), model.step)
-        thresholds[t] = threshold_of(level)
-        if model.has_budget:
-            largest = max(largest, _largest(z)) + model.offset
-            thresholds[t] = max(thresholds[t], 2 * _FINEST * largest)
+            miss = find_codes(model, row, z, threshold, codes, s)
+            _correct(model, codes, threshold, z)
+            for j in range(k, len(row)):  # a marker holds the first member's estimate
+                if row[j] == row[j]:
+                    miss = max(miss, abs(row[j] - z[0]) / threshold)
+            # A type too coarse for the steps can round one code to exactly another.
+            is_fine = eps * largest < model.step * threshold / 2
+            fits[t] = is_fine and miss <= _margin(largest / threshold)
         copy(z, estimates[t])
         _account(model, state, n_sent)
 
@@ -268,9 +297,9 @@ def _receive_sums(
 @lean_kernel
 def _account(model: Model, state: State, n_sent: int) -> None:
     steering = state.steering
-    if n_sent and steering[BASE] != steering[BASE]:
+    if n_sent and not is_started(steering):
         start(steering, state.z)
-    if model.share and steering[BASE] == steering[BASE]:
+    if model.share and is_started(steering):
         steer(steering, model.share, len(state.z), n_sent)
 
 

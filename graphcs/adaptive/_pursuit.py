@@ -136,7 +136,7 @@ def _round(model: Model, count: int, s: Scratch) -> int:
 
 @simd_kernel
 def are_independent(atoms: Array, codes: Array, s: Scratch) -> bool:
-    """Tell whether `agree` can safely solve for the sums that have a code."""
+    """Tell whether `find_codes` can safely solve for the sums that have a code."""
     k, c = atoms.shape
     for i in range(c):
         s.weights[i] = codes[i] == 0
@@ -150,23 +150,44 @@ def are_independent(atoms: Array, codes: Array, s: Scratch) -> bool:
 
 
 @simd_kernel
-def agree(atoms: Array, sums: Array, z: Array, s: Scratch) -> None:
-    """Make the least change to `z` that gives it these `sums`; NaN is not sent."""
-    k, c = atoms.shape
+def find_codes(
+    model: Model, sums: Array, z: Array, threshold: float, codes: Array, s: Scratch
+) -> float:
+    """Write the codes that take `z` to these sums, and return by how much they miss.
+
+    The least change to `z` that gives it the sums is rounded as in `pursue`. If the
+    sender had this `z` too, that change is made of whole steps, and nothing is left.
+    """
+    k, c = model.atoms.shape
     for i in range(c):
         s.weights[i] = sums[i] != sums[i]
-        if not s.weights[i]:
-            z[i] = sums[i]
-    p = 0
+        s.error[i] = 0.0 if s.weights[i] else (sums[i] - z[i]) / threshold
+    count = 0
     for j in range(c, k):
-        if sums[j] != sums[j] or p == c:
+        if sums[j] != sums[j] or count == c:
             continue
-        if _extend_basis(atoms[j], p, s) > LEAST_INDEPENDENT / 2:
+        atom = model.atoms[j]
+        if _extend_basis(atom, count, s) > LEAST_INDEPENDENT / 2:
             # This direction is orthogonal to the earlier sums, so they still hold.
-            size = (sums[j] - dot(atoms[j], z)) / s.triangle[p, p]
+            wanted = (sums[j] - dot(atom, z)) / threshold - dot(atom, s.error)
+            s.picks[count], s.along[count] = j, wanted / s.triangle[count, count]
             for i in range(c):
-                z[i] += size * s.basis[p, i]
-            p += 1
+                s.error[i] += s.along[count] * s.basis[count, i]
+            count += 1
+    for i in range(c):
+        s.weights[i] = 1.0
+    _round(model, count, s)
+    for p in range(count):
+        codes[s.picks[p]] = int(s.integers[p])
+    miss = 0.0
+    for i in range(c):
+        if sums[i] == sums[i]:
+            codes[i] = int(np.rint(s.residual[i] / model.step))
+        miss = max(miss, abs(s.residual[i] - codes[i] * model.step))
+    for j in range(k):
+        if sums[j] == sums[j] and not codes[j]:  # the sender would have left it out
+            return np.inf
+    return miss
 
 
 @simd_kernel

@@ -7,8 +7,10 @@ import numpy as np
 from graphcs._input.labels import name_nodes
 from graphcs._runtime.aliases import Array, Labels
 from graphcs._runtime.parallel import slices
+from graphcs._runtime.warn import warn
 from graphcs.adaptive._ends import HOLDS, State, receive_sums, send, sent_in
 from graphcs.adaptive._model import Cluster
+from graphcs.exceptions import DataWarning
 from graphcs.sensing._operator import SensingOperator, clusters_of, tracking_of
 
 # A reading may be this many times max_error. Float64 rounds it by 0.2% of that bound.
@@ -72,25 +74,56 @@ def recover(operator: SensingOperator, Y: Array, index: Any) -> tuple[Array, Arr
     """Return the estimates that measurements give, and the bound on each."""
     phases, n = tracking_of(operator).phases(index, len(Y)), operator.shape[1]
     X, bounds = np.empty((len(Y), n)), np.empty((len(Y), n))
+    eps = float(np.finfo(Y.dtype).eps)
+    misfit, confirmed = len(Y), np.zeros(n, int)
     for cluster in clusters_of(operator):
         model, state = cluster.model, State.first(cluster.model)
         # A row of Φ, applied to x less its origin, is this multiple of its atom on z.
         lengths = np.hypot.reduce(cluster.weights * cluster.scale, axis=1)
+        counts, fits = np.empty(len(Y), int), np.empty(len(Y), bool)
         for rows in slices(len(Y), _BLOCK // len(cluster.weights)):
             expected = _origins(cluster, phases[rows]) @ cluster.weights.T
-            sums = (Y[rows, cluster.rows] - expected) / abs(lengths)
-            _check_counts(sums, len(cluster.members), rows.start)
-            Z, thresholds = receive_sums(model, state, sums)
-            X[rows, cluster.members] = restore(cluster, Z, phases[rows])
-            bounds[rows, cluster.members] = thresholds[:, None] * cluster.scale
+            # Sums that do not fit can hold any number.
+            with np.errstate(over="ignore", invalid="ignore"):
+                sums = (Y[rows, cluster.rows] - expected) / abs(lengths)
+                counts[rows] = np.count_nonzero(sums == sums, axis=1)
+                Z, thresholds, fits[rows] = receive_sums(model, state, sums, eps)
+                X[rows, cluster.members] = restore(cluster, Z, phases[rows])
+                bounds[rows, cluster.members] = thresholds[:, None] * cluster.scale
+        _check_counts(counts, len(cluster.members))
+        end = np.append(fits, False).argmin()
+        confirmed[cluster.members] = len(np.trim_zeros(counts[:end], "b"))
+        misfit = min(misfit, end)
+    if misfit < len(Y):
+        _withdraw(bounds, misfit, confirmed)
     return X, bounds
 
 
-def _check_counts(sums: Array, n_members: int, start: int) -> None:
+def _withdraw(bounds: Array, misfit: int, confirmed: Array) -> None:
+    """Make the bounds infinite from the first row that does not fit, and warn.
+
+    A fault shows only when a sum is next sent, so the quiet rows before it lose their
+    bound too. `confirmed` counts each node's rows up to its cluster's last good sum.
+    """
+    # If no cluster outlasts the misfit, the fault is in whole rows. Otherwise it is in
+    # single sums, and one cluster's good rows say nothing of another's.
+    ends = confirmed.max() if confirmed.max() <= misfit else confirmed.clip(max=misfit)
+    np.copyto(bounds, np.inf, where=np.arange(len(bounds))[:, None] >= ends)
+    warn(
+        f"The sums in row {misfit} of Y do not fit the rows before it, so the error "
+        f"bound does not hold, and is infinite from row {np.min(ends)} on. Most likely "
+        "rows were cut, joined, reordered or given another index after transform, or "
+        "sums were lost or rounded (to float32, or in a CSV file). Recover what each "
+        "transform gave, unchanged. Over a link that loses sums, send packets.",
+        DataWarning,
+    )
+
+
+def _check_counts(counts: Array, n_members: int) -> None:
     """Refuse rows with more than a sum for each member and a marker."""
-    if (crowded := np.count_nonzero(sums == sums, axis=1) > n_members + 1).any():
+    if (crowded := counts > n_members + 1).any():
         raise ValueError(
-            f"Row {start + crowded.argmax()} of Y holds more sums than an aggregator "
+            f"Row {crowded.argmax()} of Y holds more sums than an aggregator "
             "ever sends. A sum that was not sent must stay NaN: do not fill those, or "
             "store them in a sparse matrix."
         )

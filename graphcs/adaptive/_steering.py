@@ -33,6 +33,12 @@ def threshold_of(level: float) -> float:
 
 
 @lean_kernel
+def is_started(state: Array) -> bool:
+    """Tell whether the units of the readings are known."""
+    return bool(state[BASE] == state[BASE])
+
+
+@lean_kernel
 def steer(state: Array, share: float, n_members: int, n_sent: int) -> None:
     """Account for an instant, and set the level of the next.
 

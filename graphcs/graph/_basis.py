@@ -14,6 +14,7 @@ from graphcs._input.nodes import Nodes, refuse_integer_mask
 from graphcs._input.params import check_choice, check_count
 from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
 from graphcs._runtime.arrays import dense, freeze
+from graphcs._runtime.optional import is_instance, quiet_pygsp
 from graphcs._runtime.parallel import run_watched
 from graphcs.graph._graph import (
     Graph,
@@ -118,6 +119,7 @@ def _directed_eigenpairs(graph: Graph) -> tuple[Array, Array]:
 
 
 GRAPH_BASES = ("normalized", "combinatorial", "adjacency")
+SMOOTH_BASES = (*GRAPH_BASES, "dct")
 MAX_FULL_BASIS = 20_000
 _CACHE_BYTES = 2**30
 
@@ -157,7 +159,7 @@ def compute_basis(
            [0.707]])
     """
     graph = as_graph(graph)
-    check_choice("basis", basis, (*GRAPH_BASES, "dct"))
+    check_choice("basis", basis, SMOOTH_BASES)
     return named_basis(graph, graph.n_nodes, basis, n_components)
 
 
@@ -233,6 +235,11 @@ def is_pca(basis: object) -> bool:
     return isinstance(basis, str) and basis == "pca"
 
 
+def is_smooth(basis: object) -> bool:
+    """Tell whether the basis is a named one that starts with its smoothest vectors."""
+    return isinstance(basis, str) and basis in SMOOTH_BASES
+
+
 def resolve_basis(
     basis: MatrixLike,
     n_components: int | None,
@@ -253,8 +260,8 @@ def resolve_basis(
     if n_components is not None:
         check_count("n_components", n_components)
     if isinstance(basis, str):
-        check_choice("basis", basis, (*GRAPH_BASES, "dct", "pca"))
-    if isinstance(basis, str) and basis != "pca":
+        check_choice("basis", basis, (*SMOOTH_BASES, "identity", "pca"))
+    if is_smooth(basis):
         indices = _check_support(support, n_components or n_nodes)
         if indices is not None and n_components is None:
             is_mask = np.asarray(support).dtype == bool
@@ -263,7 +270,11 @@ def resolve_basis(
 
     if is_pca(basis):
         vectors = _principal_axes(signals)
+    elif is_instance(basis, "pygsp.filters", "Filter"):
+        vectors = _frame(basis, graph, n_nodes)
     else:
+        if isinstance(basis, str):
+            basis = sparse.eye_array(n_nodes, format="csc")
         vectors = _check_matrix(basis, Nodes(n_nodes, labels, column))
     if n_components is not None:
         limit = "None; the basis has no more vectors"
@@ -315,8 +326,9 @@ def _check_matrix(basis: MatrixLike, nodes: Nodes) -> Any:
     if not numeric or len(shape) != 2 or shape[0] != n_nodes or shape[1] == 0:
         hint = " It looks transposed: pass basis.T." if shape[1:] == (n_nodes,) else ""
         raise ValueError(
-            f"basis must be a name or an array of numbers of shape ({n_nodes}, "
-            f"n_vectors); got {type(basis).__name__} of shape {shape}.{hint}"
+            "basis must be a name, a PyGSP filter bank or an array of numbers of shape "
+            f"({n_nodes}, n_vectors); got {type(basis).__name__} of shape "
+            f"{shape}.{hint}"
         )
     vectors = vectors.astype(
         complex if vectors.dtype.kind == "c" else float, copy=False
@@ -325,6 +337,26 @@ def _check_matrix(basis: MatrixLike, nodes: Nodes) -> Any:
         if not np.isfinite(vectors.sum()):
             raise ValueError("basis contains NaN or infinity. Pass finite vectors.")
     return vectors
+
+
+def _frame(bank: Any, graph: Graph | None, n_nodes: int) -> Array:
+    """Return the atoms of a PyGSP filter bank: each filter in turn, at every node."""
+    if n_nodes != bank.G.N:
+        raise ValueError(
+            f"basis is a filter bank on a graph of {bank.G.N:,} nodes, but the signals "
+            f"have {n_nodes:,}. Build it on the sampler's graph."
+        )
+    if bank.Nf * n_nodes**2 > MAX_FULL_BASIS**2:
+        raise ValueError(
+            f"{bank.Nf} filters on {n_nodes:,} nodes exceed the limit of "
+            f"{MAX_FULL_BASIS**2:,} entries in a dense basis. Pass the atoms as a "
+            "sparse matrix."
+        )
+    with quiet_pygsp():
+        atoms = bank.compute_frame().T
+    # PyGSP knows the nodes in the graph's first order, before it took a table's.
+    origin = None if graph is None else origin_of(graph)
+    return _check_matrix(atoms if origin is None else atoms[origin], Nodes(n_nodes))
 
 
 def _principal_axes(signals: Array | None) -> Array:

@@ -6,7 +6,9 @@ from scipy import fft, sparse
 from scipy.sparse.linalg import ArpackNoConvergence
 
 from graphcs import Graph
+from graphcs._runtime.optional import quiet_pygsp
 from graphcs.graph import _basis, _lowest, compute_basis
+from graphcs.graph._graph import reordered
 from tests.graded import HARD, hard_graph
 from tests.helpers import geometric_graph, grid_adjacency, laplacian, random_adjacency
 
@@ -116,3 +118,24 @@ def test_cache_is_bounded_in_bytes(monkeypatch):
     for seed in range(4):
         compute_basis(random_adjacency("undirected", 100 + seed))
     assert len(_basis._cache) == 2
+
+
+def resolved(basis, graph):
+    return _basis.resolve_basis(basis, None, None, graph=graph, n_nodes=60)[0]
+
+
+def test_the_identity_is_sparse_and_needs_no_graph():
+    assert_allclose(resolved("identity", None).toarray(), np.eye(60))
+
+
+def test_a_filter_bank_gives_the_atoms_that_pygsp_synthesizes_from(graph, rng):
+    with quiet_pygsp() as pygsp:
+        twin = pygsp.graphs.Graph(graph.adjacency.toarray())
+        bank = pygsp.filters.MexicanHat(twin, Nf=3)
+    coefficients, order = rng.normal(size=(3, 60)), rng.permutation(60)
+    signal = bank.synthesize(coefficients.T)
+    assert_allclose(resolved(bank, graph) @ coefficients.ravel(), signal)
+    moved = resolved(bank, reordered(graph, order))  # as for a table's columns
+    assert_allclose(moved @ coefficients.ravel(), signal[order])
+    with pytest.raises(ValueError, match="graph of 60 nodes, but the signals have 9"):
+        _basis.resolve_basis(bank, None, None, graph=None, n_nodes=9)

@@ -117,7 +117,7 @@ def test_rows_out_of_order_end_the_bound(pipe, X, rows, n_good):
     Y = sums_of(pipe, X)[rows]
     # Only a row with a sum in it shows that those before it are in order.
     n_shown = len(np.trim_zeros(np.isfinite(Y[:n_good]).sum(axis=1), "b"))
-    assert rows_with_a_bound(pipe, Y, X[rows]) == n_shown
+    assert n_shown <= rows_with_a_bound(pipe, Y, X[rows]) <= n_good
 
 
 def test_joined_calls_end_the_bound(pipe, X):

@@ -25,8 +25,7 @@ from graphcs.graph._graph import digest_matrix
 from graphcs.priors._gaps import fill_with_means
 from graphcs.sensing._batches import DOUBTED, ROUGH, SHORT, SOLVED, Solve
 from graphcs.solvers._dictionary import Dictionary, combine_rows
-from graphcs.solvers._noise import expected_errors, pursue_to_the_noise
-from graphcs.solvers._pursuit import Pursuit
+from graphcs.solvers._pursuit import Pursuit, expected_errors, pursue_to_the_noise
 
 _Memo = dict  # pickles from release 0.2 name this
 

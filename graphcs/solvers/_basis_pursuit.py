@@ -17,16 +17,9 @@ from graphcs._runtime.jit import simd_kernel
 from graphcs._runtime.vectors import add_rows, add_scaled, clear, correlate, dot
 from graphcs.sensing._batches import DOUBTED, SHORT, SOLVED, Solve
 from graphcs.solvers._base import SparseRecovery, judge
-from graphcs.solvers._dictionary import (
-    Dictionary,
-    Factors,
-    append_atom,
-    back_substitute,
-    new_factors,
-    row_norms,
-    unit_rows,
-)
-from graphcs.solvers._proof import probe, screen, unproven
+from graphcs.solvers._dictionary import Dictionary, row_norms, unit_rows
+from graphcs.solvers._kernels import Factors, append_atom, back_substitute, new_factors
+from graphcs.solvers._pursuit import probe, screen, unproven
 
 
 class BasisPursuitRecovery(SparseRecovery):

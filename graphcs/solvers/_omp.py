@@ -9,8 +9,7 @@ from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs.sensing._batches import DOUBTED, SHORT, SOLVED, Solve
 from graphcs.solvers._base import SparseRecovery, judge
 from graphcs.solvers._dictionary import Dictionary
-from graphcs.solvers._noise import pursue_to_the_noise
-from graphcs.solvers._pursuit import Pursuit
+from graphcs.solvers._pursuit import Pursuit, pursue_to_the_noise
 
 
 class OMPRecovery(SparseRecovery):

@@ -1,181 +1,24 @@
-"""Orthogonal matching pursuit for a batch of signals.
+"""Orthogonal matching pursuit: the fit, where to stop, and how far to trust it."""
 
-Atoms are picked from the float32 Gram matrix alone, and the fit is then refined in
-float64. It gives up on a signal with a near tie or with nearly dependent atoms, about
-one in fifty on Minnesota, and takes a third less time than `_omp` on the others.
-
-Correlations with the residual are tracked roughly, with a bound on their error. They
-only draw up a shortlist: the pick and the fit are made in float64.
-"""
+from typing import Any
 
 import numpy as np
+from scipy import linalg, special
+from scipy.special import gammaln
 
 from graphcs._runtime.aliases import Array
-from graphcs._runtime.jit import simd_kernel
-from graphcs._runtime.vectors import add_rows, add_scaled, clear, copy, correlate, dot
-from graphcs.solvers._dictionary import (
-    Dictionary,
-    Factors,
-    append_atom,
-    back_substitute,
+from graphcs._runtime.arrays import dense
+from graphcs.solvers._dictionary import Dictionary, row_norms, unit_rows
+from graphcs.solvers._kernels import (
+    ROUNDING,
+    fit_by_gram,
     new_factors,
-    unit_rows,
+    new_scratch,
+    pursue_all,
 )
-from graphcs.solvers._proof import probe, screen
-
-# A generous bound on the error of a float32 inner product of unit vectors.
-ROUNDING = 2e-6
-# Correlations are searched in runs of this many.
-RUN = 64
-# The correlations may lag by this share of the largest, and each of the k coefficients
-# by 1/√k of that. On Minnesota this skips two thirds of the updates; from 0.35 to 0.7,
-# the longer shortlist about cancels any further gain.
-LAG = 0.5
-
-
-def new_peaks(n_atoms: int) -> tuple[Array, Array]:
-    """Allocate a float for each run, and return a view of their bits too."""
-    peaks = np.empty(-(-n_atoms // RUN), np.float32)
-    return peaks, peaks.view(np.int32)
-
-
-@simd_kernel
-def run_peaks(bits: Array, peak_bits: Array) -> int:
-    """Store the largest magnitude in each run of floats; return the run of the top.
-
-    Without their sign bit floats order like integers, whose maximum vectorizes.
-    """
-    top = 0
-    for run in range(len(peak_bits)):
-        part, peak = bits[run * RUN : (run + 1) * RUN], np.int32(0)
-        for j in range(len(part)):
-            size = np.int32(part[j] & 0x7FFFFFFF)
-            peak = size if size > peak else peak
-        peak_bits[run] = peak
-        top = run if peak > peak_bits[top] else top
-    return top
-
-
-_TIE = 2 * ROUNDING
-# The largest variance inflation factor at which two rounds of refinement are enough.
-_MAX_INFLATION = 10
-
-GramScratch = tuple[Array, ...]
-
-
-def fit_by_gram(
-    dictionary: Dictionary, gram: Array, Y: Array, out: Array, most: int, tol: float
-) -> Array:
-    """Write fits of `most` atoms; return their relative residuals, NaN if given up."""
-    Y, units = unit_rows(Y)
-    correlations = Y.astype(np.float32) @ dictionary.rough.T
-    residuals = np.empty(len(Y))
-    indices, squares = np.empty((2, most), np.int64), np.empty((2, most, most))
-    _fit_all(
-        (dictionary.atoms, dictionary.scale, gram),
-        (Y, correlations, correlations.view(np.int32), units, out, residuals),
-        tol,
-        (*new_peaks(len(gram)), *indices, *squares, *np.empty((4, most))),
-    )
-    return residuals
-
-
-@simd_kernel
-def _leader(
-    c: Array, run: int, slack: float, k: int, gram: Array, scratch: GramScratch
-) -> tuple[int, float, float]:
-    """Return the best atom, its correlation, and its lead over the second best."""
-    peaks, _, chosen, _, _, _, _, owed, _, _ = scratch
-    best, first, second = 0, 0.0, 0.0
-    bar = np.float32(peaks[run] - 2 * slack - _TIE)
-    for _ in range(len(peaks)):
-        if peaks[run] >= bar:
-            part = c[run * RUN : (run + 1) * RUN]
-            for i in range(len(part)):
-                if abs(part[i]) >= bar:
-                    j, value = run * RUN + i, np.float64(part[i])
-                    for n in range(k):
-                        value -= owed[n] * gram[chosen[n], j]
-                    second = max(second, min(abs(value), abs(first)))
-                    if abs(value) > abs(first):
-                        best, first = j, value
-                        bar = max(bar, np.float32(abs(value) - slack - _TIE))
-        run = run + 1 if run + 1 < len(peaks) else 0
-    return best, first, abs(first) - second
-
-
-@simd_kernel
-def _pick(c: Array, bits: Array, gram: Array, scratch: GramScratch) -> int:
-    """Choose atoms for a signal of length 1 while that is safe; return their number.
-
-    Invariant: G is the Gram matrix of the k atoms, H its inverse and x their fit. The
-    residual's correlations are ``c - owed @ gram[chosen]``. A step costs up to O(kK).
-    """
-    peaks, peak_bits, chosen, which, G, H, x, owed, u, w = scratch
-    limit, energy = 0.0, 1.0
-    for k in range(len(chosen)):
-        for _ in range(2):  # catch up on the large changes, and if need be on all
-            count = 0
-            for i in range(k):
-                if abs(owed[i]) > limit:
-                    which[count], w[count], owed[i] = chosen[i], -owed[i], 0
-                    count += 1
-            add_rows(c, w, gram, which[:count])
-            run = run_peaks(bits, peak_bits)
-            correlate(G[:k], owed[:k], w)
-            slack, limit = np.sqrt(abs(dot(owed[:k], w))), 0.0
-            if slack <= LAG * peaks[run]:
-                break
-        j, value, lead = _leader(c, run, slack, k, gram, scratch)
-        for i in range(k):
-            G[k, i] = G[i, k] = gram[chosen[i], j]
-            H[k, i] = H[i, k] = 0
-        correlate(H[:k], G[k][:k], u)
-        pivot = 1 - dot(u[:k], G[k])
-        chosen[k], G[k, k], H[k, k], u[k], x[k], owed[k] = j, 1, 0, -1, 0, 0
-        for i in range(k + 1):
-            if lead < _TIE or u[i] * u[i] > (_MAX_INFLATION - H[i, i]) * pivot:
-                return k
-        for i in range(k + 1):
-            add_scaled(H[i][: k + 1], u[i] / pivot, u)
-            x[i] -= u[i] * value / pivot
-            owed[i] -= u[i] * value / pivot
-        left = max(energy - value * value / pivot, 1e-12)
-        limit, energy = LAG * abs(value) * np.sqrt(left / (energy * (k + 1))), left
-    return len(chosen)
-
-
-@simd_kernel
-def _fit_all(
-    dictionary: GramScratch, signals: GramScratch, tol: float, scratch: GramScratch
-) -> None:
-    """Pick and refine for rows of length 1, overwriting them with their residuals."""
-    atoms, scale, gram = dictionary
-    Y, correlations, bits, units, out, residuals = signals
-    _, _, chosen, _, _, H, x, _, step, w = scratch
-    for signal in range(len(Y)):
-        r, k = Y[signal], _pick(correlations[signal], bits[signal], gram, scratch)
-        copy(x[:k], step)
-        for _ in range(2):
-            for i in range(k):
-                w[i] = -step[i] * scale[chosen[i]]
-            add_rows(r, w, atoms, chosen[:k])
-            for i in range(k):
-                w[i] = dot(r, atoms[chosen[i]]) * scale[chosen[i]]
-            correlate(H[:k], w[:k], step)
-            add_scaled(x[:k], 1.0, step)
-        residual = np.sqrt(dot(r, r))
-        residuals[signal] = residual if k == len(chosen) or residual <= tol else np.nan
-        clear(out[signal])
-        for i in range(k):
-            if abs(x[i]) > 1e-13:  # or it was picked by mistake
-                out[signal, chosen[i]] = x[i] * scale[chosen[i]] * units[signal]
-
 
 # Fewer signals do not repay the time that the shortcut takes to compile.
 _MANY = 200
-
-Scratch = tuple[Array, ...]
 
 
 class Pursuit:
@@ -234,132 +77,243 @@ class Pursuit:
             np.matmul(Y.astype(np.float32), self.rough.T, out=correlations)
         normals = np.tile(probe(normal_size), (len(Y), 1))
         paths = np.full((len(Y), most + 1), np.nan)
-        _pursue(
+        pursue_all(
             (self.dictionary.atoms, self.dictionary.scale, self.rough, self.gram),
             (Y, correlations, correlations.view(np.int32), units, limits),
             (out, normals, paths),
             self.tol,
             new_factors(most, m),
-            _new_scratch(most, K, m),
+            new_scratch(most, K, m),
         )
         return paths, normals
 
 
-def _new_scratch(most: int, K: int, m: int) -> Scratch:
-    single, indices = np.empty(m, np.float32), np.empty((2, most), np.int64)
-    return single, *new_peaks(K), *indices, *np.empty((3, most))
+# The k-th atom is kept if chance alone would offer fewer such atoms than the first
+# number times k² times the relative residual, and the second. With many atoms and
+# much noise, true ones lie near the noise, and a false one adds little to the error.
+# Of 240 settings on four kinds of graph, one then had over 1.25 times the median error
+# of being told k. A fixed chance, as is usual, missed that more often.
+_LENIENCE, _MOST_FALSE = 0.3, 10
+# Two fits are about as good if their squared residuals differ by less than this many
+# noise variances.
+_CLOSE = 4.0
 
 
-@simd_kernel
-def _best_atom(
-    atoms: Array, scale: Array, r: Array, c: Array, peaks: Array, run: int, slack: float
-) -> tuple[int, float]:
-    """Find the atom best aligned with `r`, where `c` is right to within `slack`.
+def pursue_to_the_noise(pursuit: Pursuit, Y: Array, out: Array) -> Array:
+    """Write each signal's exact fit if that proves itself, or else stop at the noise.
 
-    It starts at the `run` that holds the top of `c`, which rules out most others.
+    Returns the mask of the latter.
     """
-    best, best_value, bar = 0, 0.0, np.float32(peaks[run] - 2 * slack)
-    for _ in range(len(peaks)):
-        if peaks[run] >= bar:
-            part = c[run * RUN : (run + 1) * RUN]
-            for i in range(len(part)):
-                if abs(part[i]) >= bar:
-                    j = run * RUN + i
-                    value = abs(dot(atoms[j], r)) * scale[j]
-                    if value > best_value or (value == best_value and j < best):
-                        best, best_value = j, value
-                        bar = max(bar, np.float32(value - slack))
-        run = run + 1 if run + 1 < len(peaks) else 0
-    return best, best_value
+    dictionary = pursuit.dictionary
+    fits, suspects, paths = pursuit.fit_exactly(Y, out, Y.shape[1])
+    noisy = ~fits | unproven(dictionary, Y, out, suspects, pursuit.tol)
+    if noisy.any():
+        trimmed = np.empty((np.count_nonzero(noisy), out.shape[1]))
+        pursuit.fit(Y[noisy], trimmed, _atoms_above_noise(dictionary, paths[noisy]))
+        out[noisy] = trimmed
+    return noisy
 
 
-@simd_kernel
-def _catch_up(
-    c: Array,
-    lag: Array,
-    limit: float,
-    gram: Array,
-    scale: Array,
-    L: Array,
-    scratch: Scratch,
+def _atoms_above_noise(dictionary: Dictionary, residuals: Array) -> Array:
+    """Count each signal's atoms, up to the last that cut the residual beyond chance.
+
+    ``residuals[i, k]`` is the relative residual of signal i after k atoms, or NaN. This
+    is residual ratio thresholding: once only noise is left, the squared ratio of two
+    successive residuals has a beta distribution for any one atom. If no step is beyond
+    chance, the most convincing one is taken.
+    """
+    m, n_atoms = max(dictionary.n_independent, 2), len(dictionary.atoms)
+    residuals = np.maximum(residuals[:, :m], np.finfo(float).eps)
+    before, after = residuals[:, :-1], residuals[:, 1:]
+    k = np.arange(1, residuals.shape[1])
+    # Noise on the readings is as uneven as the atoms, and noise on the sums is white.
+    freedom = (m - k) * np.sqrt(dictionary.evenness)
+    chances = special.betainc(freedom / 2, 0.5, np.minimum(after / before, 1) ** 2)
+    allowed = np.minimum(_LENIENCE * k**2 * after, _MOST_FALSE)
+    odds = chances * (n_atoms - k + 1) * len(k) / allowed
+    bar = np.fmax(np.fmin.reduce(odds, axis=1, keepdims=True), 1)
+    return np.where(odds <= bar, k, 0).max(axis=1)
+
+
+def expected_errors(
+    dictionary: Dictionary, Y: Array, coefficients: Array, trimmed: bool = False
+) -> Array:
+    """Estimate the relative error of each recovered signal, without knowing it.
+
+    Unless the fits are `trimmed` to the atoms above the noise, each is judged by the
+    fit of its largest atoms, and by how far it lies from that.
+    """
+    Y, lengths = unit_rows(Y)
+    errors = np.full(len(Y), np.inf)
+    for i, y in enumerate(Y):
+        answer = coefficients[i] / lengths[i]
+        used = np.flatnonzero(answer)
+        if used.size and not trimmed:
+            used = _leading_atoms(dictionary, y, answer)
+        if used.size:
+            errors[i] = _expected_error(dictionary, y, used, answer)
+    return errors
+
+
+def _leading_atoms(dictionary: Dictionary, y: Array, answer: Array) -> Array:
+    """Order the atoms by their share in `answer`, and keep those above the noise."""
+    sizes = np.abs(answer) * dictionary.norms
+    order = np.argsort(-sizes)[: min(len(y), np.count_nonzero(sizes))]
+    # The last column of R holds the parts of y along each new atom, and the rest.
+    parts = linalg.qr(np.c_[dictionary.atoms[order].T, y], mode="r")[0][:, -1]
+    residuals = np.sqrt(np.cumsum(np.r_[parts, 0][::-1] ** 2)[::-1])[: len(order) + 1]
+    return order[: _atoms_above_noise(dictionary, residuals[None])[0]]
+
+
+def _expected_error(
+    dictionary: Dictionary, y: Array, used: Array, answer: Array
 ) -> float:
-    """Apply to `c` the changes of coefficient in `lag` that exceed `limit`.
+    """Add up what the fit on `used` leaves out, what it leaves open, and the rest.
 
-    Each costs O(K), for one row of the Gram matrix. Returns the sum of their sizes.
+    The residual of each block gives its noise variance. Divided by the gain of Φ, that
+    is the energy of the part of the signal that the fit leaves out.
     """
-    _, _, _, chosen, which, _, x, _ = scratch
-    back_substitute(L, lag, len(lag), x)
-    count, total = 0, 0.0
-    for i in range(len(lag)):
-        weight = x[i] / scale[chosen[i]]
-        if abs(weight) > limit:
-            if limit:
-                add_scaled(lag[: i + 1], -x[i], L[i])
-            which[count], x[count] = chosen[i], -weight
-            count, total = count + 1, total + abs(weight)
-    if not limit:
-        clear(lag)
-    add_rows(c, x, gram, which[:count])
-    return total
+    blocks, dimensions = dictionary.blocks, dictionary.dimensions
+    Q, R = np.linalg.qr(dictionary.atoms[used].T)
+    if (np.abs(R.diagonal()) <= 1e-12 * dictionary.norms[used]).any():
+        return np.inf
+    inverse, vectors = linalg.lapack.dtrtri(R)[0], dense(dictionary.vectors[used])
+    fit, residual = inverse @ (y @ Q), y - Q @ (y @ Q)
+    counts = blocks.tally(used)
+    spare = np.maximum(dimensions - counts, 1)
+    noise = np.bincount(blocks.of_measurement, residual**2, len(spare)) / spare
+    # The best of all supports cuts even a random residual's variance by this factor.
+    luck = np.exp(np.minimum(2 * log_choices(blocks.tally(), counts) / spare, 100))
+    left_out = np.sum(luck * noise * dimensions / dictionary.gains)
+
+    slack = _CLOSE * noise[blocks.of_atom[used]]
+    left_open = _largest_swap(dictionary, y, used, Q, inverse, slack)
+    rest = answer.copy()
+    rest[used] -= fit
+    error = left_out + left_open**2 + np.sum((rest * dictionary.lengths) ** 2)
+    return float(np.sqrt(error / max(np.sum((fit @ vectors) ** 2), 1e-300)))
 
 
-@simd_kernel
-def _pursue(
-    dictionary: tuple[Array, ...],
-    signals: tuple[Array, ...],
-    results: tuple[Array, ...],
-    tol: float,
-    factors: Factors,
-    scratch: Scratch,
-) -> None:
-    """Run OMP on rows of length 1, overwriting them with their residuals.
+def _largest_swap(
+    dictionary: Dictionary,
+    y: Array,
+    used: Array,
+    Q: Array,
+    inverse: Array,
+    slack: Array,
+) -> float:
+    """Tell how far the signal moves if an atom gives way to one about as good.
 
-    Invariant: `c` is ``rough @ (r + lag @ Q)`` to within `rounding`, so it is off by at
-    most that and the length of `lag`. Step k costs O(km), plus O(kK) at worst with the
-    Gram matrix and O(mK) without.
+    The used atoms are the columns of ``Q @ R``, and `inverse` is R⁻¹. Dropping atom i
+    frees the direction ``duals[i]``, and adds ``own[i] ** 2`` to the squared residual.
+    Taking up atom j then removes ``pull[j, i] ** 2 / room[j, i]`` of it again.
     """
-    atoms, scale, rough, gram = dictionary
-    Y, correlations, correlation_bits, units, limits = signals
-    out, normals, paths = results
-    Q, L, _, _ = factors
-    single, peaks, peak_bits, chosen, _, z, x, lag = scratch
-    for signal in range(len(Y)):
-        r, c, bits = Y[signal], correlations[signal], correlation_bits[signal]
-        k, rounding, residual = np.int64(0), ROUNDING, np.sqrt(dot(r, r))
-        max_atoms, paths[signal, 0] = limits[signal], residual
-        limit = 0.0
-        while residual > tol and k < max_atoms:
-            # Catch up on the large changes, then on all, and at last start afresh.
-            for attempt in range(0 if len(gram) or not k else 2, 3):
-                if attempt < 2:
-                    moved = _catch_up(c, lag[:k], limit, gram, scale, L, scratch)
-                    rounding, limit = rounding + ROUNDING * moved, 0.0
-                else:
-                    copy(r, single)
-                    correlate(rough, single, c)
-                    clear(lag)
-                    rounding = ROUNDING * residual
-                run = run_peaks(bits, peak_bits)
-                slack = np.sqrt(dot(lag[:k], lag[:k])) + rounding
-                if slack + rounding <= LAG * peaks[run]:
-                    break
-            j, value = _best_atom(atoms, scale, r, c, peaks, run, slack)
-            if value <= 1e-12 * residual or not append_atom(atoms[j], factors, k):
-                break
-            chosen[k] = j
-            z[k] = lag[k] = dot(Q[k], r)
-            add_scaled(r, -z[k], Q[k])
-            k += 1
-            paths[signal, k] = np.sqrt(dot(r, r))
-            if 4 * k < len(r):  # later, each step changes every coefficient too much
-                limit = LAG * value * paths[signal, k] / (residual * np.sqrt(k))
-            residual = paths[signal, k]
-        back_substitute(L, z, k, x)
-        clear(out[signal])
-        for i in range(k):
-            # Atoms picked by mistake end with a coefficient of rounding size.
-            if abs(x[i]) > 1e-13 * scale[chosen[i]]:
-                out[signal, chosen[i]] = x[i] * units[signal]
-        normal = normals[signal]
-        for i in range(k):
-            add_scaled(normal, -dot(normal, Q[i]), Q[i])
+    duals = inverse / row_norms(inverse)[:, None]
+    inside, own = dictionary.unit @ Q, duals @ (y @ Q)
+    along = inside @ duals.T
+    pull = (dictionary.unit @ (y - Q @ (y @ Q)))[:, None] + along * own
+    room = np.maximum(1 - row_norms(inside)[:, None] ** 2 + along**2, 1e-12)
+    regained = pull**2 / room
+    regained[used] = 0
+    i = np.flatnonzero((1 - 1e-9) * own**2 - regained.max(axis=0) < slack)
+    j = regained[:, i].argmax(axis=0)
+    weights = (pull[j, i] / room[j, i])[:, None]
+    dropped = duals[i] * (own[i, None] - weights * along[j, i, None])
+    changes = -(weights * inside[j] + dropped) @ inverse.T @ dictionary.vectors[used]
+    changes += weights * dictionary.scale[j, None] * dense(dictionary.vectors[j])
+    return float(row_norms(changes).max(initial=0))
+
+
+# The last atom of a true support cuts the residual by at least this factor.
+_CLIFF = 1e3
+
+
+def probe(m: int) -> Array:
+    """Return a fixed vector that no structure of Φ or the basis lines up with."""
+    return np.sin(np.arange(1.0, m + 1) ** 2)
+
+
+def log_choices(n: Any, k: Any) -> Any:
+    """Return the logarithm of the number of ways to choose k of n."""
+    return gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
+
+
+def _beyond_chance(k: Any, m: Any, n_atoms: Any, misfit: float) -> Any:
+    """Tell whether k of the atoms are unlikely to fit m random numbers this closely.
+
+    One choice of atoms does so with odds of about ``misfit ** (m - k)``.
+    """
+    return (k - m) * np.log(misfit) >= 1.5 * log_choices(n_atoms, k) - 1e-9
+
+
+def unproven(
+    dictionary: Dictionary,
+    Y: Array,
+    coefficients: Array,
+    suspects: Array,
+    precision: float,
+) -> Array:
+    """Mark those of the `suspects`, a mask of rows, whose fits prove nothing."""
+    doubted = suspects & Y.any(axis=1)
+    if not doubted.any() or dictionary.sees_everything:
+        return np.zeros_like(doubted)
+    rows, level = np.flatnonzero(doubted), 10 * precision
+    Y, lengths = unit_rows(Y[rows])
+    sizes = np.abs(coefficients[rows]) / lengths[:, None] * dictionary.norms
+    counts = np.count_nonzero(sizes > level, axis=1)
+    likely = _beyond_chance(counts, Y.shape[1], sizes.shape[1], level)
+    for i in np.flatnonzero(likely & (counts > 0)):
+        doubted[rows[i]] = not _proves(dictionary, Y[i], sizes[i], level)
+    return doubted
+
+
+def _proves(dictionary: Dictionary, y: Array, sizes: Array, level: float) -> bool:
+    """Judge the fit of `y`, of length 1, by the atoms that add more than `level`."""
+    used = np.flatnonzero(sizes > level)
+    Q, R = linalg.qr(dictionary.atoms[used].T, mode="economic", check_finite=False)
+    misfit = np.linalg.norm(y - Q @ (y @ Q))
+    if misfit > 5 * level:
+        return False
+    if sizes[used].min() < _CLIFF * misfit:
+        # The residual was worn down bit by bit, as when one part of a graph has too
+        # few sums. Sums elsewhere, and repeated ones, are no evidence then.
+        blocks = dictionary.blocks
+        likely = _beyond_chance(blocks.tally(used), blocks.ranks, blocks.tally(), level)
+        if not likely.all():
+            return False
+    return not _has_rival(dictionary, used, Q, R, level)
+
+
+def _has_rival(
+    dictionary: Dictionary, used: Array, Q: Array, R: Array, level: float
+) -> bool:
+    """Tell whether another atom mimics those used, for a different signal."""
+    atoms, vectors = dictionary.atoms, dictionary.vectors
+    normal, limits = probe(len(Q)), level * dictionary.norms
+    normal -= Q @ (normal @ Q)
+    close = np.abs(atoms @ normal) < limits
+    close[used] = False
+    rivals = np.flatnonzero(close)
+    shares = atoms[rivals] @ Q
+    spanned = row_norms(atoms[rivals] - shares @ Q.T) < limits[rivals]
+    if not spanned.any():
+        return False
+    mixes = linalg.lstsq(R, shares[spanned].T)[0].T
+    others = dense(vectors[rivals[spanned]])
+    changes = row_norms(others - mixes @ vectors[used])
+    return bool((changes > 1e-4 * row_norms(others)).any())
+
+
+def screen(
+    cosines: Array, counts: Array, drops: Array, m: int, unseen: int, precision: float
+) -> Array:
+    """Mark the fits that need a proof; the rest are cleared at little cost.
+
+    A solver's factors give each fit a *normal*: `probe`, made orthogonal to its
+    `counts` atoms. `cosines` are with every atom, so they vanish at those, at the
+    `unseen` ones and at any rival. The last atom cut the residual by `drops`.
+    """
+    # The limit lies above the rounding error of float32.
+    spanned = np.count_nonzero(np.abs(cosines, out=cosines) < 4e-7, axis=1)
+    likely = _beyond_chance(counts, m, cosines.shape[1], 10 * precision)
+    return ~likely | (drops < _CLIFF) | (spanned != counts + unseen)

@@ -18,8 +18,7 @@ from graphcs._runtime.parallel import single_threaded_blas
 from graphcs.sensing._batches import SHORT, Solve
 from graphcs.solvers._base import SparseRecovery, judge
 from graphcs.solvers._dictionary import Dictionary, row_norms, unit_rows
-from graphcs.solvers._proof import unproven
-from graphcs.solvers._pursuit import Pursuit
+from graphcs.solvers._pursuit import Pursuit, unproven
 
 
 class SparseBayesRecovery(SparseRecovery):

@@ -26,6 +26,7 @@ _PSEUDO_ROWS = 20
 _LEAST_LIMIT, _TIMES_GREATEST = 100, 8
 # It also fails at this many times the lowest or highest level seen.
 _TIMES_EXTREME = 7
+_HUGE = 1e300  # for infinity, since files hold only finite numbers
 
 
 def student_factor(length: Array, count: Any, freedom: float = _FREEDOMS[0]) -> Array:
@@ -57,18 +58,27 @@ class Calibration(NamedTuple):
     freedom: float = _FREEDOMS[0]  # ν
     slope: float = 0.0
     decay: float = 0.0  # of the weight of a filter's earlier rows, at each step
+    strongest: float = _HUGE  # the greatest strength among the held-out rows
 
     @classmethod
     def of_exact_model(cls, variance: Array) -> "Calibration":
         """Return the error bars of a Gaussian that is taken as true."""
-        return cls(variance, 1, _LEAST_LIMIT, np.array([-5, 5.0]), np.ones(2), 1e300)
+        return cls(variance, 1, _LEAST_LIMIT, np.array([-5, 5.0]), np.ones(2), _HUGE)
 
     def factor(self, innovation: Innovation) -> Array:
-        """Return the Student-t factor of each row."""
+        """Return the Student-t factor of each row, or more if it is stronger than any.
+
+        A row's strength is its d² for each sum, in units of the typical one. Steady
+        signals give a large ν, under which the factor hardly follows the strength. That
+        holds only as far as training went, so any strength beyond counts in full.
+        """
         (length, size), level = innovation.shape(), innovation.level
         if level is not None:  # the gains know nothing of levels beyond those seen
             length = length + (level - level.clip(*self.levels[[0, -1]])) ** 2
-        return student_factor(length / self.typical, size, self.freedom)
+        length = length / self.typical
+        learned = student_factor(length, size, self.freedom)
+        excess = length / np.maximum(size, 1) - self.strongest
+        return np.where(excess > 0, np.maximum(learned, 1 + excess), learned)
 
     def scale(self, factors: Array, level: Array | None, scores: Array) -> Array:
         """Return what multiplies the std of each reading, given its row's `factors`."""
@@ -134,7 +144,9 @@ def calibrate(
         ratios, total = errors[:, some] / std[some], counts[some] + _PSEUDO_ROWS
         ratios *= (total - 1) / np.maximum(total - np.sqrt(np.pi / 2) * ratios, 1e-8)
         std *= _upper(ratios[judged])
-    return found._replace(variance=np.maximum(std, 1e-100) ** 2)
+    # As ν goes to 0, a row's factor becomes its strength.
+    strongest = factors(found._replace(freedom=1e-9)).max()
+    return found._replace(variance=np.maximum(std, 1e-100) ** 2, strongest=strongest)
 
 
 def _most_likely(
@@ -191,8 +203,8 @@ def _with_level_curve(
 
 
 _SAVED = [f"error_{name}" for name in Calibration._fields]
-# What files of versions 1 and 2 mean by the entries that they lack.
-_EARLIER = {"freedom": 2, "slope": 0, "decay": 0}
+# What files of earlier versions mean by the entries that they lack.
+_EARLIER = {"freedom": 2, "slope": 0, "decay": 0, "strongest": _HUGE}
 
 
 def stack_calibrations(calibrations: list[Calibration]) -> dict[str, Array | None]:
@@ -210,7 +222,7 @@ def unstack_calibrations(
     state = {f"error_{k}": np.full(count, v) for k, v in _EARLIER.items()} | state
     parts = [state[name] for name in _SAVED]
     curve = count, *np.shape(state["error_gains"])[1:2]
-    shapes = [(count, n), (count,), (count,), curve, curve] + [(count,)] * 3
+    shapes = [(count, n), (count,), (count,), curve, curve] + [(count,)] * 4
     if list(map(np.shape, parts)) != shapes or not np.isfinite(np.c_[*parts]).all():
         raise ValueError("the error bars do not fit the operator")
     return [Calibration(*row) for row in zip(*parts, strict=True)]

@@ -10,8 +10,10 @@ from graphcs import (
     KalmanRecovery,
     LearnedLocalAggregationSampler,
     RandomizedLocalAggregationSampler,
+    ScheduledSampler,
     UniformSampler,
     WienerRecovery,
+    load_recovery,
 )
 from graphcs.exceptions import DataWarning
 from tests.helpers import moving_signals, smooth_signals
@@ -42,6 +44,33 @@ def test_calm_and_wild_rows_are_both_covered(graph, kind, rng):
     hits = inside(fit(graph, X[:500], kind), X[500:])[np.argsort(spells[500:])]
     for fifth in np.split(hits, 5):
         assert 0.8 <= fifth.mean() <= 0.96
+
+
+@both_weights
+@pytest.mark.parametrize("times", [4, 8])
+@pytest.mark.filterwarnings("ignore:.*far beyond")
+def test_signals_far_stronger_than_in_training_are_covered(graph, kind, times):
+    train, test = np.split(smooth_signals(graph, 600), 2)
+    pipe = fit(graph, train, kind)
+    assert 0.85 <= inside(pipe, test).mean() <= 0.95
+    assert 0.8 <= inside(pipe, 10 + times * (test - 10)).mean() <= 0.96
+
+
+@pytest.mark.filterwarnings("ignore:.*far beyond")
+def test_a_filter_a_smoother_and_a_saved_stream_widen_in_a_storm(graph, tmp_path):
+    train, test = np.split(moving_signals(graph, 900), [600])
+    storm = 10 + 4 * (test - 10)
+    sums = RandomizedLocalAggregationSampler(graph, 8, random_state=0)
+    pipe = make_pipeline(ScheduledSampler(sums, 4), KalmanRecovery()).fit(train)
+    assert pipe[-1].transition_.size
+    pipe[-1].save(tmp_path / "receiver.npz")
+    stream = load_recovery(tmp_path / "receiver.npz").stream()
+    X, std = np.swapaxes([stream.update(y) for y in pipe[0].transform(storm)], 0, 1)
+    assert 0.8 <= np.mean(abs(X - storm) <= 1.645 * std) <= 0.96
+    for smooth in (False, True):
+        pipe.set_params(kalmanrecovery__smooth=smooth)
+        assert 0.85 <= inside(pipe, test).mean() <= 0.95
+        assert 0.8 <= inside(pipe, storm).mean() <= 0.96
 
 
 @pytest.mark.parametrize("recovery", [WienerRecovery, KalmanRecovery])

@@ -4,11 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from graphcs._input.nodes import Nodes
-from graphcs._input.params import (
-    check_count,
-    count_measurements,
-    is_auto,
-)
+from graphcs._input.params import check_count, count_measurements, is_auto
 from graphcs._runtime.aliases import GraphLike
 from graphcs.graph._dominating import CoverSearch
 from graphcs.graph._graph import as_graph
@@ -33,6 +29,7 @@ def feasible_grid(
     n_hops: Iterable[int | str],
     step: str | None = "sampler",
     *,
+    n_draws: int | None = None,
     dominating_set: str = "degree",
     candidates: Any = None,
     required: Any = None,
@@ -48,6 +45,9 @@ def feasible_grid(
     step : str or None, default="sampler"
         The sampler's name in the pipeline; None for a sampler on its own. Inside a
         `ScheduledSampler` step named ``"turns"``, it is ``"turns__sampler"``.
+    n_draws : int, optional
+        Try each pair with this many draws of Φ, by setting the sampler's
+        ``random_state`` to 0, 1, 2 and so on. See `success` in `fewest_measurements`.
     dominating_set, candidates, required
         The sampler's own, since they change what is feasible. Indices and masks
         follow the graph's node order.
@@ -63,17 +63,19 @@ def feasible_grid(
     >>> from graphcs.model_selection import feasible_grid
     >>> feasible_grid(load_minnesota(), [200, 300], [3, 4], step=None)
     [{'n_measurements': [300], 'n_hops': [4]}]
+    >>> feasible_grid(load_minnesota(), [300], [4], step=None, n_draws=3)
+    [{'n_measurements': [300], 'n_hops': [4], 'random_state': [0, 1, 2]}]
     """
     graph = as_graph(graph)
     n = graph.n_nodes
     budgets, radii = _as_list(n_measurements), _as_list(n_hops)
     if not budgets or not radii:
         raise ValueError("n_measurements and n_hops each need at least one value.")
+    seeds = range(0 if n_draws is None else check_count("n_draws", n_draws))
     counts = [count_measurements(m, n) or n for m in budgets]
     select = Nodes(n, graph.labels).select
     masks = select(candidates, "candidates"), select(required, "required")
     search = CoverSearch(graph, dominating_set, *masks)
-    prefix = f"{step}__" if step else ""
     grid = []
     for p in radii:
         if (
@@ -87,11 +89,14 @@ def feasible_grid(
             least = min((m for m in counts if _can_cover(search, m)), default=n + 1)
         enough = [m for m, count in zip(budgets, counts, strict=True) if count >= least]
         if enough:
-            grid.append({f"{prefix}n_measurements": enough, f"{prefix}n_hops": [p]})
+            grid.append(
+                {"n_measurements": enough, "n_hops": [p], "random_state": [*seeds]}
+            )
     if not grid:
         raise ValueError(
             f"No pair of n_measurements={budgets} and n_hops={radii} covers the graph. "
             "Add more measurements, or "
             f"n_hops={search.find(max(counts), 'auto').n_hops}."
         )
-    return grid
+    prefix = f"{step}__" if step else ""
+    return [{prefix + key: v for key, v in part.items() if v} for part in grid]

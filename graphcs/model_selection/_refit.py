@@ -1,19 +1,25 @@
-"""Reading a search's results, and choosing the cheapest candidate that will do."""
+"""Reading a search's results, and choosing the cheapest candidate that will do.
+
+Candidates that differ only in ``random_state`` are *draws* of one *setting*.
+"""
 
 import math
+import re
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from functools import partial
 from numbers import Real
 from typing import Any
 
+import joblib
 import numpy as np
 
-from graphcs._input.params import (
-    check_choice,
-    is_integer,
-)
+from graphcs._input.params import check_amount, check_choice, is_integer
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.warn import warn
+from graphcs.base import BaseSampler
+
+Params = dict[str, Any]
 
 
 def mean_scores(results: Any) -> dict[str, Array]:
@@ -25,23 +31,71 @@ def mean_scores(results: Any) -> dict[str, Array]:
     }
 
 
-def parameter_values(candidates: Iterable[dict[str, Any]], name: str) -> list[Any]:
-    """Return each candidate's value of a parameter, in whatever step; else None."""
-    return [_look_up(params, name) for params in candidates]
+def worst_scores(results: Any, metric: str) -> Array:
+    """Return each candidate's score on its worst fold, by which a draw is judged.
+
+    A mean would not do: one exact fold, at 300 dB, hides four that failed.
+    """
+    pattern = re.compile(rf"(split\d+|mean)_test_{re.escape(metric)}")
+    return np.min([results[key] for key in results if pattern.fullmatch(key)], axis=0)
 
 
-def _look_up(params: dict[str, Any], name: str) -> Any:
-    """Look among the parameters, and then inside those that are whole estimators."""
-    found = list(params.items())
-    for key, value in params.items():
+def _flatten(params: Params) -> Params:
+    """Add the parameters inside whole estimators, unless the grid sets them too."""
+    flat = dict(params)
+    for step, value in params.items():
         if hasattr(value, "get_params"):
-            found += [(f"{key}__{k}", v) for k, v in value.get_params().items()]
-    return next((v for key, v in found if f"__{key}".endswith(f"__{name}")), None)
+            for name, inner in value.get_params().items():
+                flat.setdefault(f"{step}__{name}", inner)
+    return flat
+
+
+def is_named(key: str, *names: str) -> bool:
+    """Tell whether `key` is one of these parameters, in whatever step."""
+    return any(f"__{key}".endswith(f"__{name}") for name in names)
+
+
+def parameter_values(candidates: Iterable[Params], name: str) -> list[Any]:
+    """Return each candidate's value of a parameter, in whatever step; else None."""
+    return [
+        next((v for key, v in _flatten(params).items() if is_named(key, name)), None)
+        for params in candidates
+    ]
+
+
+def _fingerprint(value: Any) -> Any:
+    """Stand for a value by something hashable, which is equal if contents are."""
+    if hasattr(value, "get_params"):  # its parameters have entries of their own
+        return type(value)
+    return value if callable(value) else joblib.hash(value)
+
+
+def group_draws(candidates: Iterable[Params]) -> list[Array]:
+    """Return, for each setting, the indices of its draws."""
+    flat = [_flatten(params) for params in candidates]
+    # Many candidates hold the same graph, which is hashed only once.
+    values = {id(value): value for params in flat for value in params.values()}
+    prints = {address: _fingerprint(value) for address, value in values.items()}
+    settings = defaultdict(list)
+    copies: Counter[Any] = Counter()
+    for index, params in enumerate(flat):
+        whole = frozenset((key, prints[id(value)]) for key, value in params.items())
+        copies[whole] += 1  # the same seed again is no new draw
+        setting = frozenset(p for p in whole if not is_named(p[0], "random_state"))
+        settings[setting, copies[whole]].append(index)
+    return [np.array(draws) for draws in settings.values()]
+
+
+def percentiles(values: Array, settings: list[Array], q: float = 50) -> Array:
+    """Return a percentile of each setting's values, without the fits that failed."""
+    known = (values[draws][~np.isnan(values[draws])] for draws in settings)
+    return np.array([np.percentile(v, q) if v.size else np.nan for v in known])
 
 
 def fewest_measurements(
     min_score: float,
     *,
+    success: float | None = None,
     metric: str | None = None,
     cost: str | None = None,
     fallback: bool = False,
@@ -54,6 +108,12 @@ def fewest_measurements(
     ----------
     min_score : float
         The least mean test score to accept.
+    success : float, optional
+        The share of draws of Φ that must succeed, above 0 and at most 1. Candidates
+        that differ only in ``random_state`` are draws of one setting, as from
+        ``feasible_grid(..., n_draws=20)``. A draw succeeds if it reaches `min_score`
+        on every fold, and the best one that did is refitted. By default each
+        candidate stands alone, which is right if that very Φ will be deployed.
     metric : str, optional
         The scorer that must reach it, if there are several. By default the first.
     cost : str, optional
@@ -72,47 +132,75 @@ def fewest_measurements(
     ... }
     >>> fewest_measurements(min_score=40)(cv_results)
     1
+
+    One lucky draw does not make 100 measurements enough:
+
+    >>> draws = [(100, 0), (100, 1), (200, 0), (200, 1)]
+    >>> cv_results = {
+    ...     "params": [{"n_measurements": m, "random_state": r} for m, r in draws],
+    ...     "mean_test_score": [45.0, 3.0, 44.0, 46.0],
+    ... }
+    >>> fewest_measurements(min_score=40, success=0.9)(cv_results)
+    3
     """
+    check_min_score(min_score)
+    if success is not None:
+        check_amount("success", success, 1, zero=False)
+    return partial(_pick_cheapest, min_score, success, metric, cost, fallback)
+
+
+def check_min_score(min_score: Any) -> float:
+    """Return `min_score` if it is a number."""
     if not isinstance(min_score, Real) or math.isnan(min_score):
         raise ValueError(
-            f"min_score must be a number; got {type(min_score).__name__}. Pass the "
-            "result of the call, as in refit=fewest_measurements(0.95)."
+            f"min_score must be a number; got {type(min_score).__name__}. Write, for "
+            "example, refit=fewest_measurements(0.95) or min_score=0.95."
         )
-    return partial(
-        _pick_cheapest, min_score=min_score, metric=metric, cost=cost, fallback=fallback
-    )
+    return float(min_score)
 
 
 def _pick_cheapest(
-    results: dict[str, Any],
-    *,
     min_score: float,
+    success: float | None,
     metric: str | None,
     cost: str | None,
     fallback: bool,
+    results: dict[str, Any],
 ) -> int:
-    means = mean_scores(results)
-    if metric is None:
-        metric = next((name for name in means if name != cost), None)
+    means, candidates = mean_scores(results), results["params"]
+    metric = metric or next((name for name in means if name != cost), "")
     scores = means[check_choice("metric", metric, means)]
     if cost is None:
-        ranks = _sizes(results["params"])
+        costs = _sizes(candidates)
     else:
-        ranks = [-means[check_choice("cost", cost, means)]]
-    order = np.lexsort([-scores, *ranks[::-1]])
-    good = order[scores[order] >= min_score]
-    if good.size:
-        return int(good[0])
-
+        costs = [-means[check_choice("cost", cost, means)]]
     if np.isnan(scores).all():
         raise ValueError(
             f"Every candidate's {metric} is NaN. See the search's warnings."
         )
-    best = int(np.nanargmax(scores))
+    if success is None:
+        settings, reached = list(np.arange(len(scores))[:, None]), scores >= min_score
+    else:
+        settings = _repeated_settings(candidates)
+        reached = worst_scores(results, metric) >= min_score
+
+    # np.lexsort sorts by its last key first.
+    shares = np.array([reached[draws].mean() for draws in settings])
+    merits = [-percentiles(scores, settings), -shares]
+    order = np.lexsort(merits + [percentiles(c, settings) for c in costs[::-1]])
+    good = order[shares[order] >= (success or 1)]
+    draws = settings[good[0] if good.size else np.lexsort(merits)[0]]
+    best = int(draws[np.lexsort([-scores[draws], ~reached[draws]])[0]])
+    if good.size:
+        return best
+
+    goal, found = f"a {metric} of {min_score}", f"{scores[best]:.4g}"
+    if success is not None:
+        goal += f" on every fold in {100 * success:g}% of its draws"
+        found = f"{reached[draws].sum()} of {len(draws)} draws, and a mean of {found}"
     message = (
-        f"No candidate reaches a {metric} of {min_score}: the best is "
-        f"{scores[best]:.4g}, with {results['params'][best]}. Add larger "
-        "n_measurements to the grid, or lower min_score"
+        f"No candidate reaches {goal}: the best is {found}, with {candidates[best]}. "
+        "Add larger n_measurements or n_hops to the grid, or lower min_score"
     )
     if not fallback:
         raise ValueError(f"{message}, or pass fallback=True to take that one.")
@@ -120,7 +208,27 @@ def _pick_cheapest(
     return best
 
 
-def _sizes(candidates: list[dict[str, Any]]) -> list[Array]:
+def _repeated_settings(candidates: list[Params]) -> list[Array]:
+    """Group the draws. Only a sampler that is not random may have a single one."""
+    settings = group_draws(candidates)
+    for draws in settings:
+        params = _flatten(candidates[draws[0]])
+        names_sampler = any(isinstance(v, BaseSampler) for v in params.values())
+        has_seed = any(is_named(key, "random_state") for key in params)
+        may_stand_alone = names_sampler and not has_seed
+        if len(draws) == 1 and not (
+            may_stand_alone and len(settings) < len(candidates)
+        ):
+            raise ValueError(
+                "success is a share of several draws of Φ, but the grid has only one "
+                f"of {candidates[draws[0]]}. Use feasible_grid(..., n_draws=20), add "
+                "distinct values of the sampler's random_state to the grid, or leave "
+                "out success."
+            )
+    return settings
+
+
+def _sizes(candidates: list[Params]) -> list[Array]:
     """Return each candidate's m and p; "auto" is the fewest hops."""
     budgets = parameter_values(candidates, "n_measurements")
     radii = parameter_values(candidates, "n_hops")

@@ -71,7 +71,6 @@ def plot_tracking(sampler: Any, X: MatrixLike, node: Any, *, ax: Any = None) -> 
     ax.legend(ncols=4, frameon=False, fontsize="small", **place)
     count = np.isfinite(readings[:, own.members]).sum()
     sums = f"{n_sent.sum():,} sums for {count:,} readings"
-    ax.set_title(
-        f"Node {name_nodes([column], operator.labels)} (cluster: {sums})", pad=20
-    )
+    title = f"Node {name_nodes([column], operator.labels)} (cluster: {sums})"
+    ax.set_title(title, pad=20, parse_math=False)
     return ax

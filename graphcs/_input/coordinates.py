@@ -1,12 +1,13 @@
-"""Positions of nodes, in a plane or on the globe."""
+"""Positions of nodes, in a plane or on the globe, also as GIS software holds them."""
 
+import re
+import struct
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from graphcs._input.cells import as_items, drop_blank_rows, stack_numbers
-from graphcs._input.geometry import read_geometry
 from graphcs._input.headers import (
     EAST,
     NORTH,
@@ -28,6 +29,18 @@ from graphcs._runtime.aliases import Array, Labels, MatrixLike
 from graphcs._runtime.optional import is_instance
 from graphcs._runtime.warn import warn
 from graphcs.exceptions import DataWarning
+
+_WKT = re.compile(
+    r"\s*(?:SRID=(?P<srid>\d+);)?"
+    r"(?P<kind>(?:MULTI)?(?:POINT|LINESTRING|POLYGON))\s*Z?M?\s*(?:\((?P<body>.*)\)|EMPTY)\s*",
+    re.IGNORECASE | re.DOTALL,
+)
+# Well-known binary: a byte order, then the type of a point with or without a height.
+_WKB = {
+    flag + struct.pack(f"{order}I", kind): f"{order}dd"
+    for flag, order in ((b"\0", ">"), (b"\1", "<"))
+    for kind in (1, 1001, 2**31 + 1)
+}
 
 
 class Positions(NamedTuple):
@@ -127,7 +140,7 @@ def _read(
     tells whether those are in degrees, and is None if they only look so.
     """
     columns, index = _columns(coordinates)
-    shapes = {name: s for name in columns if (s := read_geometry(columns[name]))}
+    shapes = {name: s for name in columns if (s := _read_geometry(columns[name]))}
     columns = {name: columns[name] for name in columns if name not in shapes}
     keys = None if index is None else tuple(as_items(index))
     if key is None and len(columns) + len(shapes) > 1:
@@ -162,12 +175,12 @@ def _columns(coordinates: Any) -> tuple[dict[Any, Any], Any]:
         return {name: as_items(c) for name, c in coordinates.items()}, None
     if (table := read_columns(coordinates, "coordinates")) is not None:
         return table
-    if is_instance(coordinates, "pandas", "Series") and read_geometry(coordinates):
+    if is_instance(coordinates, "pandas", "Series") and _read_geometry(coordinates):
         return {"geometry": coordinates}, coordinates.index
     is_flat = (
         isinstance(coordinates, list | tuple) or getattr(coordinates, "ndim", 0) == 1
     )
-    if is_flat and read_geometry(coordinates):
+    if is_flat and _read_geometry(coordinates):
         return {"geometry": coordinates}, keys
     values, names, _ = read_table(coordinates, "coordinates")
     values = np.asarray(values)
@@ -219,3 +232,44 @@ def _check_finite(points: Array, labels: Labels | None) -> Array:
             f"position to nodes {name_nodes(rows, labels)}, or drop them."
         )
     return points
+
+
+class _Geometry(NamedTuple):
+    """A column of points."""
+
+    points: Array  # x and y, or NaN
+    geographic: bool | None  # None if no reference system says
+
+
+def _read_geometry(column: Any) -> _Geometry | None:
+    """Read a column of points; None if it holds other things."""
+    if getattr(getattr(column, "dtype", None), "kind", "O") not in "OUT":
+        return None
+    items = as_items(column)
+    first = next((item for item in items if item is not None), None)
+    if _point(first) is None:
+        return None
+    points = np.array([_point(item) or (np.nan, np.nan) for item in items], float)
+    geographic = getattr(getattr(column, "crs", None), "is_geographic", None)
+    if isinstance(first, str) and first.strip().upper().startswith("SRID=4326;"):
+        geographic = True
+    return _Geometry(points, geographic)
+
+
+def _point(item: Any) -> tuple[Any, ...] | None:
+    """Return x and y; nothing for an empty point, and None for what is no geometry."""
+    item = getattr(item, "__geo_interface__", item)
+    if isinstance(item, dict) and "coordinates" in item:
+        kind, numbers = item.get("type", "Point"), item["coordinates"]
+    elif isinstance(item, str) and (match := _WKT.fullmatch(item)):
+        kind, numbers = match["kind"], (match["body"] or "").split()
+    elif isinstance(item, bytes) and item[:5] in _WKB and len(item) >= 21:
+        kind, numbers = "Point", struct.unpack_from(_WKB[item[:5]], item, 5)
+    else:
+        return None
+    if kind.lower() != "point":
+        raise ValueError(
+            f"coordinates holds a {kind}, and a node needs one point. In GeoPandas, "
+            "pass .centroid or .representative_point()."
+        )
+    return tuple(numbers[:2])

@@ -89,10 +89,10 @@ def read_network(
     Graph(3 nodes, 2 edges)
     """
     require("pandas", "read_network")
-    from graphcs.datasets._csv import readings as reader
-    from graphcs.datasets._csv.sheet import read_sheet
-    from graphcs.datasets._csv.stations import HEADER_WORDS, read_graph
-    from graphcs.datasets._csv.time_columns import TIME_WORDS
+    from graphcs.datasets import _readings as reader
+    from graphcs.datasets._sheet import read_sheet
+    from graphcs.datasets._stations import HEADER_WORDS, read_graph
+    from graphcs.datasets._times import TIME_WORDS
 
     if dayfirst is not None:
         check_flag("dayfirst", dayfirst)

@@ -11,10 +11,21 @@ import pandas as pd
 from graphcs._input.labels import quote
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.warn import warn
-from graphcs.datasets._csv.dates import is_date, read_dates
-from graphcs.datasets._csv.numbers import is_missing, read_numbers
-from graphcs.datasets._csv.sheet import Sheet, has_numbers, is_called, words_of
-from graphcs.datasets._csv.time_columns import TIME_WORDS, find_time, without_totals
+from graphcs.datasets._sheet import (
+    Sheet,
+    has_numbers,
+    is_called,
+    is_missing,
+    read_numbers,
+    words_of,
+)
+from graphcs.datasets._times import (
+    TIME_WORDS,
+    find_time,
+    is_date,
+    read_dates,
+    without_totals,
+)
 from graphcs.exceptions import DataWarning
 
 _NODE_WORDS = {"station", "sensor", "node", "site", "device", "mote", "location"}

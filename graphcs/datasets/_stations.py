@@ -8,9 +8,8 @@ import pandas as pd
 from graphcs._input.labels import find_labels, quote
 from graphcs._runtime.aliases import Array, Labels
 from graphcs._runtime.warn import warn
-from graphcs.datasets._csv.numbers import read_numbers
-from graphcs.datasets._csv.readings import STATION_WORDS
-from graphcs.datasets._csv.sheet import Sheet, words_of
+from graphcs.datasets._readings import STATION_WORDS
+from graphcs.datasets._sheet import Sheet, read_numbers, words_of
 from graphcs.exceptions import DataWarning
 from graphcs.graph._graph import Graph, components
 

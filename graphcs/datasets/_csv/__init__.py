@@ -1,1 +1,0 @@
-"""Reading CSV files as people save them: their cells, numbers and times."""

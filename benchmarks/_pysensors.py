@@ -56,29 +56,29 @@ class Peer:
                 for name, pool in pools.items():
                     yield model, mean, pool, f"{size} modes, {centering}, {name}"
 
-    def _score(self, model: Any, mean: Any, nodes: np.ndarray, **solver: Any) -> float:
-        readings = (self.test - mean)[:, nodes]
-        estimate = np.zeros(self.test.shape)
-        patterns, which = np.unique(~np.isnan(readings), axis=0, return_inverse=True)
-        for index, kept in enumerate(patterns):
-            if kept.any():
-                rows = which.ravel() == index
-                model.ranked_sensors_, model.n_sensors = nodes[kept], int(kept.sum())
-                with warnings.catch_warnings(action="ignore"):  # of ill conditioning
-                    estimate[rows] = model.predict(readings[rows][:, kept], **solver)
-        return float(np.sqrt(np.nanmean((estimate + mean - self.test) ** 2)))
-
     def _solve(
         self, model: Any, mean: Any, nodes: np.ndarray, usual: bool, setting: str
     ) -> Iterator[Outcome]:
         """Try least squares, and the regularized solver at each noise."""
-        error = self._score(model, mean, nodes, method="unregularized")
-        yield Outcome(error, self.seen[nodes], usual, f"{setting}, least squares")
-        for share in NOISES:
-            noise = share * model.singular_values.mean()
-            error = self._score(model, mean, nodes, noise=noise)
-            name = f"{setting}, noise × {share}"
-            yield Outcome(error, self.seen[nodes], usual and share == 1, name)
+        default = model.singular_values.mean()
+        solvers = {"least squares": {"method": "unregularized"}}
+        solvers |= {f"noise × {share}": {"noise": share * default} for share in NOISES}
+        test, squares = self.test - mean, dict.fromkeys(solvers, 0.0)
+        known = ~np.isnan(test)
+        patterns, which = np.unique(known[:, nodes], axis=0, return_inverse=True)
+        for index, kept in enumerate(patterns):
+            rows = which.ravel() == index
+            truth, scored, sensors = test[rows], known[rows], nodes[kept]
+            model.ranked_sensors_, model.n_sensors = sensors, len(sensors)
+            for name, solver in solvers.items():
+                with warnings.catch_warnings(action="ignore"):  # of ill conditioning
+                    readings = truth[:, sensors]
+                    found = model.predict(readings, **solver) if kept.any() else 0
+                squares[name] += np.sum((found - truth)[scored] ** 2)
+        for name, total in squares.items():
+            is_usual = usual and name in ("least squares", "noise × 1")
+            error = float(np.sqrt(total / known.sum()))
+            yield Outcome(error, self.seen[nodes], is_usual, f"{setting}, {name}")
 
     def outcomes(self, m: int) -> Iterator[Outcome]:
         """Yield the test error of m sensors at every setting."""

@@ -129,6 +129,8 @@ def test_stations_that_never_reported_do_learned_sums_no_harm(graph):
     live, kind = np.arange(60) % 3 == 0, LearnedLocalAggregationSampler
     with pytest.warns(DataWarning, match="no training reading"):
         pipe = fit(graph, np.where(live, train, np.nan), kind)
+    assert live[pipe[0].sampling_nodes_].all()
+    assert not pipe[0].components_.toarray()[:, ~live].any()
     errors = (pipe.predict(np.where(live, test, np.nan)) - test)[:, live]
     alone = fit(Graph.from_coordinates(graph.coordinates[live]), train[:, live], kind)
     assert errors.std() < 1.15 * (alone.predict(test[:, live]) - test[:, live]).std()

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from graphcs import KalmanRecovery, ScheduledSampler, UniformSampler, load_recovery
 from graphcs.exceptions import DataWarning
+from graphcs.network import plan_routes
 from graphcs.temporal import _filter as memo
 from tests.streams import moving_network
 
@@ -95,6 +96,37 @@ def test_a_row_of_a_table_brings_its_time(network, Y):
     stream = network.recovery.stream()
     found = [stream.update(row)[0] for _, row in table.iterrows()]
     assert_allclose(found, network.recovery.predict(Y), atol=1e-12)
+
+
+def test_times_that_only_the_training_signals_have_set_the_step(network):
+    past, future = network.past, network.future.iloc[np.r_[:10, 15:30]]
+    Y = future.to_numpy()[:, :4]
+    alone, both = (
+        KalmanRecovery(operator=np.eye(4, 20)).fit(sums, past)
+        for sums in (past.to_numpy()[:, :4], past.iloc[:, :4])
+    )
+    found = follow(alone.stream(), pd.DataFrame(Y, future.index))
+    assert_allclose(found, both.predict(future.iloc[:, :4], True), atol=1e-9)
+
+
+@pytest.mark.parametrize("dtype", [int, float])
+def test_seconds_after_training_without_times_are_never_miscounted(network, dtype):
+    sampler = copy.deepcopy(network.sampler)
+    recovery = KalmanRecovery().fit(sampler.fit_transform(network.past.to_numpy()))
+    Y = np.asarray(sampler.transform(network.future.to_numpy()[:20]))
+    timed = pd.DataFrame(Y, pd.Index(60 * np.arange(20), dtype, name="seconds"))
+    for decode in (recovery.predict, lambda Y: follow(recovery.stream(), Y)[0]):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            found = decode(timed)
+        assert caught or np.allclose(found, recovery.predict(Y))
+
+
+def test_sums_can_be_given_by_their_numbers_in_a_route_plan(network):
+    nodes = plan_routes(network.sampler).to_dict()["nodes"]
+    due = [s["measurement"] for node in nodes for s in node["sums"] if s["slot"] == 0]
+    y = np.asarray(network.Y[0])
+    found = network.recovery.stream().update({number: y[number] for number in due})
+    assert_array_equal(found, network.recovery.stream().update(y))
 
 
 @pytest.mark.parametrize("wrong", [[0], [10], [10, 11, 12]])

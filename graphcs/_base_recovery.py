@@ -1,87 +1,106 @@
-"""What every recovery shares: finding Φ, and `fit` and `predict` through the door."""
+"""What every recovery shares."""
 
-from abc import ABCMeta, abstractmethod
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from graphcs._input.codes import warn_of_codes
-from graphcs._input.labels import labelled, spell_like
+from graphcs._input.labels import labelled, record_feature_names, spell_like
 from graphcs._input.lazy import is_lazy, map_rows
-from graphcs._input.params import check_flag, check_n_jobs
+from graphcs._input.params import check_flag
 from graphcs._input.tables import Table
-from graphcs._runtime.aliases import Array, MatrixLike
-from graphcs._runtime.arrays import fill_lost
-from graphcs._runtime.callers import is_called_by, scoring_without_y
-from graphcs._runtime.fitting import all_or_nothing
+from graphcs._runtime.aliases import Array, Labels, MatrixLike
+from graphcs._runtime.arrays import dense, fill_lost
 from graphcs._runtime.warn import scoring, warn
-from graphcs.exceptions import DataWarning
-from graphcs.sensing._batches import BatchMixin, Solve
+from graphcs.sensing._archive import File
+from graphcs.sensing._batches import SOLVED, Solve, solve_rows, warn_of_outcomes
+from graphcs.sensing._handoff import Handoff, find_truth, take_over
 from graphcs.sensing._measurements import (
-    as_operator,
-    is_rearranged,
+    choose_operator,
     read_measurements,
     refuse_other_operator,
     tag_of,
 )
-from graphcs.sensing._operator import SensingOperator, same_matrix
-from graphcs.sensing._origin import find_origin
-from graphcs.sensing._pairing import (
-    NO_SIGNALS,
-    node_names,
-    peek,
-    read_signals,
-    refuse_mix_up,
-    settle_nodes,
-    with_index_of,
-)
-from graphcs.sensing._saving import SavingMixin
+from graphcs.sensing._operator import SensingOperator
+from graphcs.sensing._saving import LOADERS, Saved, save_recovery
 from graphcs.sensing._score import weighted_r2
 
+# Turns measurements into the estimates, and any more arrays of their shape.
 Compute = Callable[[Table], tuple[Array, ...]]
 
 
-class BaseRecovery(
-    BatchMixin,
-    SavingMixin,
-    MultiOutputMixin,
-    RegressorMixin,
-    BaseEstimator,
-    metaclass=ABCMeta,
-):
-    """A regressor from measurements to signals; supply `_fit` and `_prepare`."""
+@contextlib.contextmanager
+def all_or_nothing(estimator: object) -> Iterator[None]:
+    """Put the attributes back as they were if the block fails or is interrupted."""
+    before = dict(vars(estimator))
+    try:
+        yield
+    except BaseException:
+        estimator.__dict__ = before
+        raise
+
+
+class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """The base of all recoveries: regressors from measurements to signals.
+
+    A subclass stores its parameters in ``__init__`` and defines `solve`. The base
+    finds Φ, matches labels, leaves out the sums that were lost or not due, and scores.
+
+    Attributes
+    ----------
+    operator_ : SensingOperator
+        The subclass' ``operator`` parameter, or else the one that the measurements
+        carry. Its ``graph`` has the nodes in the order of Φ's columns.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from graphcs._base_recovery import BaseRecovery
+    >>> class LeastNorm(BaseRecovery):
+    ...     def __init__(self, operator=None):
+    ...         self.operator = operator
+    ...     def solve(self, matrix, Y):
+    ...         return Y @ np.linalg.pinv(matrix.toarray()).T
+    >>> Y = [[2.0, 5.0], [2.0, np.nan]]  # the last sum was lost
+    >>> LeastNorm(operator=[[1, 1, 0], [0, 0, 1]]).fit(Y).predict(Y)
+    array([[1., 1., 5.],
+           [1., 1., 0.]])
+    """
 
     operator: Any
-    # During fit, the fitted prior of the sampler that took the measurements.
-    _sampler_prior: Any = None
 
-    # Whether `_fit` gets the signals that are at hand even if it does not need them.
-    _takes_signals: ClassVar[bool] = False
-    # Whether a Dask array of signals reaches `_fit` uncomputed.
-    _learns_in_blocks: ClassVar[bool] = False
-    # Whether rows are independent, so that a Dask array can be recovered lazily.
-    _predicts_in_blocks: ClassVar[bool] = True
-    # Whether it decodes adaptive sums, and those alone.
-    _tracks: ClassVar[bool] = False
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if cls.__module__.startswith("graphcs."):
+            LOADERS[cls.__name__] = cls._load
 
-    @abstractmethod
-    def _fit(self, Y: Table, signals: Array | None) -> None:
-        """Check the parameters and set what is fitted; ``operator_`` is ready."""
+    def solve(self, matrix: sparse.csr_array, Y: Array) -> Array:
+        """Recover some signals that all kept the same sums; `predict` calls this.
 
-    def _prepare(self, kept: Array, n_signals: int, precision: float) -> Solve:
-        """Do the work that signals with the same lost packets share.
+        A subclass of `BaseRecovery` defines it. The package's own recoveries do not,
+        since they share work between such calls.
 
-        A recovery whose rows depend on each other supplies `_estimate` instead.
+        Parameters
+        ----------
+        matrix : sparse array of shape (n_kept, n_nodes)
+            The rows of Φ whose sums arrived.
+        Y : ndarray of shape (n_signals, n_kept)
+            Those sums, with no NaN.
+
+        Returns
+        -------
+        X : ndarray of shape (n_signals, n_nodes)
         """
-        raise NotImplementedError
-
-    def _needs_signals(self) -> bool:
-        return False
+        raise NotImplementedError(
+            f"{type(self).__name__} has no solve. To recover signals, call predict. A "
+            "subclass of BaseRecovery must define solve(self, matrix, Y)."
+        )
 
     def fit(self, Y: MatrixLike, y: MatrixLike = None) -> Self:
         """Take the operator from ``operator=`` or from `Y`, and get ready to recover.
@@ -98,32 +117,45 @@ class BaseRecovery(
         -------
         self
         """
-        if y is None and (metric := scoring_without_y()):
-            # Otherwise every score is NaN, and the search returns its first candidate.
-            raise ValueError(
-                f"scikit-learn's scoring={metric!r} needs y. Call fit(X, X), or leave "
-                "scoring out, or use graphcs.metrics.rmse_scorer."
-            )
+        owner, kind = type(self).__name__, type(self)
+        if kind.solve is not BaseRecovery.solve and (
+            kind._estimate is not BaseRecovery._estimate
+        ):
+            message = "is never called. Derive it from graphcs.base.BaseRecovery."
+            warn(f"{owner} inherits a solver, so its solve {message}", UserWarning)
         with all_or_nothing(self):
-            check_n_jobs(getattr(self, "n_jobs", None))
-            owner, operator = type(self).__name__, self._choose_operator(Y)
-            table, y = read_measurements(Y, operator, owner), peek(y)
-            origin = find_origin(self, Y, table.values.shape[0])
-            shown = origin.as_given() if y is None else y
-            operator = settle_nodes(operator, table, shown, tag_of(Y).columns)
-            origin.warn_if_rescaled(shown, operator.labels)
-            y = origin.signals if y is None else y
-            self._adopt(operator, table.columns)
-            self._node_names = node_names(shown, operator)
-            self._sampler_prior, signals = origin.prior, None
-            if self._needs_signals() or (self._takes_signals and y is not None):
-                lazy = self._learns_in_blocks
-                signals = read_signals(y, table, operator, owner, lazy)
-                if not origin.was_learned_from(y):  # or the sampler has warned
-                    warn_of_codes(signals, operator.labels)
-            self._fit(with_index_of(shown, table), signals)
-            del self._sampler_prior
+            operator = self._choose_operator(Y)
+            table = read_measurements(Y, operator, owner)
+            given = take_over(self, Y, y, table, operator)
+            self._adopt(given.operator, table.columns, given.node_names)
+            self._fit(given)
         return self
+
+    def _choose_operator(self, Y: MatrixLike) -> SensingOperator:
+        given, carried = getattr(self, "operator", None), tag_of(Y).operator
+        operator = choose_operator(given, carried, type(self).__name__)
+        for each in (carried or operator, operator):
+            self._check_operator(each)
+        return operator
+
+    def _check_operator(self, operator: SensingOperator) -> None:
+        """Refuse a kind of sums that this recovery cannot decode."""
+        if operator.is_adaptive:
+            raise ValueError(
+                f"{type(self).__name__} cannot decode adaptive sums, each of which "
+                "corrects the estimate from the rows before it. Use TrackingRecovery."
+            )
+
+    def _adopt(
+        self, operator: SensingOperator, columns: Labels | None, names: Labels | None
+    ) -> None:
+        """Set what every recovery has, whether it was fitted or loaded."""
+        self.operator_, self._columns, self._node_names = operator, columns, names
+        self.n_features_in_ = operator.shape[0]
+        record_feature_names(self, columns)
+
+    def _fit(self, given: Handoff) -> None:
+        """Check the parameters and learn what is needed; ``operator_`` is ready."""
 
     def predict(self, Y: MatrixLike, *, as_frame: bool = False) -> Any:
         """Recover a signal from each row of measurements.
@@ -143,47 +175,55 @@ class BaseRecovery(
         return self._predict(Y, self._estimate, as_frame)[0]
 
     def _estimate(self, Y: Table) -> tuple[Array, ...]:
-        return (self._solve(Y.values, self._prepare, self.operator_.shape[1]),)
+        """Return the estimates for measurements that have been read and checked."""
+        X = np.empty((Y.values.shape[0], self.operator_.shape[1]), Y.values.dtype)
+        warn_of_outcomes(solve_rows(Y.values, X, self._bind_solve), X)
+        return (X,)
 
-    def _read(self, Y: MatrixLike, single: bool = False) -> Table:
+    def _bind_solve(self, kept: Array, n_signals: int, precision: float) -> Solve:
+        def solve(Y: Array, out: Array) -> int:
+            X = dense(self.solve(self.operator_.matrix[kept], Y))
+            if X.shape != out.shape or X.dtype.kind not in "biuf":
+                raise ValueError(
+                    f"{type(self).__name__}.solve must return real signals of shape "
+                    f"{out.shape}, one a row; got {X.dtype} of shape {X.shape}."
+                )
+            out[:] = X
+            return SOLVED
+
+        return solve
+
+    def _read(self, Y: MatrixLike) -> Table:
         check_is_fitted(self)
-        self._refuse_other_kind(tag_of(Y).operator)
-        if self._tracks and is_rearranged(Y):
-            warn(
-                "These rows were cut, reordered or joined after transform. Each "
-                "adaptive sum corrects the rows before it, so the error bound does not "
-                "hold. Recover what each transform gave, and then select or join rows.",
-                DataWarning,
-            )
-        owner = type(self).__name__
-        return read_measurements(Y, self.operator_, owner, self._columns, single)
+        self._check_operator(tag_of(Y).operator or self.operator_)
+        return read_measurements(Y, self.operator_, type(self).__name__, self._columns)
 
     def _predict(
         self, Y: MatrixLike, compute: Compute, as_frame: bool, n_outputs: int = 1
     ) -> tuple[Any, ...]:
-        """Pass `Y` through the door; `compute` gives the estimate, then any more."""
+        """Read `Y`, compute the outputs, and label them; a Dask array, lazily."""
         check_is_fitted(self)
-        as_frame = check_flag("as_frame", as_frame)
-        if is_lazy(Y) and self._predicts_in_blocks and not as_frame:
-            self._refuse_other_kind(tag_of(Y).operator)
-            refuse_other_operator(Y, self.operator_)
-            blocks = (
-                partial(self._predict_block, compute, i) for i in range(n_outputs)
-            )
-            shape = self.operator_.shape
-            return tuple(map_rows(b, Y, shape, "measurement", self) for b in blocks)
+        if check_flag("as_frame", as_frame) or not is_lazy(Y):
+            return self._predict_at_once(Y, compute, as_frame)
+        self._check_operator(tag_of(Y).operator or self.operator_)
+        refuse_other_operator(Y, self.operator_)
+        blocks = (partial(self._predict_block, compute, i) for i in range(n_outputs))
+        shape = self.operator_.shape
+        return tuple(map_rows(b, Y, shape, "measurement", self) for b in blocks)
+
+    def _predict_block(self, compute: Compute, which: int, Y: Array) -> Array:
+        return self._predict_at_once(Y, compute, False)[which]
+
+    def _predict_at_once(
+        self, Y: MatrixLike, compute: Compute, as_frame: bool
+    ) -> tuple[Any, ...]:
         table = self._read(Y)
         outputs = compute(table)
-        if self._bounds:
-            np.clip(outputs[0], *self._bounds, out=outputs[0])
         if not as_frame:
             return outputs
         labels = self.operator_.labels
         names = spell_like(tag_of(Y).columns, labels) or self._node_names or labels
         return tuple(labelled(output, names, table.index) for output in outputs)
-
-    def _predict_block(self, compute: Compute, which: int, Y: Array) -> Array:
-        return self._predict(Y, compute, False)[which]
 
     def score(
         self, Y: MatrixLike, y: MatrixLike = None, sample_weight: MatrixLike = None
@@ -204,59 +244,52 @@ class BaseRecovery(
         -------
         score : float
         """
-        table, y, owner = self._read(Y), peek(y), f"{type(self).__name__}.score"
-        shown = y
-        if y is None:
-            origin = find_origin(self, Y, table.values.shape[0])
-            y, shown = origin.signals, origin.as_given()
-        if y is None and is_called_by("sklearn.model_selection"):
-            # A search turns an error into NaN, and goes on to return its first
-            # candidate. A score that is no number stops it, and is quoted.
-            return f"none. {owner} {NO_SIGNALS}"  # type: ignore[return-value]
-        signals = read_signals(y, table, self.operator_, owner)
-        refuse_mix_up(self.operator_, table, shown)
+        table = self._read(Y)
+        signals, index = find_truth(self, Y, y, table)
         with scoring():
-            recovered = self.predict(with_index_of(shown, table)._replace(columns=None))
+            recovered = self.predict(Table(table.values, None, index))
         return weighted_r2(signals, fill_lost(recovered), sample_weight)
 
-    def _choose_operator(self, Y: MatrixLike) -> SensingOperator:
-        carried, given = tag_of(Y).operator, self.operator
-        if given is None and carried is None:
-            raise ValueError(
-                f"{type(self).__name__} does not know the sampling matrix. Either fit "
-                "it on the Measurements that a sampler's transform returns (a step in "
-                "between may have made them a plain array), or pass "
-                "operator=sampler.operator_, or any matrix."
-            )
-        operator = carried if given is None else as_operator(given)
-        # A bare matrix gives way to the same Φ that knows its graph.
-        is_bare = not isinstance(given, SensingOperator)
-        if is_bare and carried and same_matrix(operator, carried):
-            operator = carried
-        self._refuse_other_kind(carried)
-        self._refuse_other_kind(operator)
-        return operator
+    def save(self, path: File) -> None:
+        """Write all that decoding needs to `path`, for `graphcs.load_recovery`.
 
-    def _refuse_other_kind(self, operator: SensingOperator | None) -> None:
-        """Refuse adaptive sums, or fixed ones if this recovery tracks."""
-        if operator is None or operator.is_adaptive == self._tracks:
-            return
-        owner = type(self).__name__
-        if operator.is_adaptive:
-            raise ValueError(
-                f"{owner} cannot decode adaptive sums, each of which corrects the "
-                "estimate from the rows before it. Use TrackingRecovery."
+        It is one ``.npz`` file without pickles, which appears whole or not at all and
+        opens in every later release. `path` may also be an open binary file.
+        """
+        check_is_fitted(self)
+        name = type(self).__name__
+        if LOADERS.get(name) != self._load:
+            raise TypeError(
+                f"{name} is not one of graphcs' own recoveries, and a file may name no "
+                "other code to run. Pickle it instead, or save its operator_."
             )
-        raise ValueError(
-            f"{owner} decodes only the sums of AdaptiveLocalAggregationSampler, and "
-            "this operator's are fixed. Use WienerRecovery or KalmanRecovery if you "
-            "have past signals, and otherwise SmoothRecovery or OMPRecovery."
-        )
+        labels = self._columns, self._node_names
+        saved = Saved(self._parameters(), self.operator_, *labels, self._export())
+        save_recovery(path, name, saved)
+
+    @classmethod
+    def _load(cls, saved: Saved) -> Self:
+        recovery = cls(**saved.parameters | {"operator": saved.operator})
+        recovery._check_operator(saved.operator)
+        recovery._adopt(saved.operator, saved.columns, saved.node_names)
+        recovery._restore(saved.state)
+        return recovery
+
+    def _parameters(self) -> dict[str, Any]:
+        """Return the parameters for a file, without those that it holds as fitted."""
+        return {k: v for k, v in self.get_params(deep=False).items() if k != "operator"}
+
+    def _export(self) -> dict[str, Any]:
+        """Return what `fit` has learned, as arrays, sparse matrices and scalars."""
+        return {}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        """Take up what `_export` gave; the parameters and ``operator_`` are ready."""
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         tags.input_tags.sparse = True
-        tags.target_tags.required = self._needs_signals()
+        tags.target_tags.required = False
         tags.target_tags.single_output = False
         return tags

@@ -6,18 +6,17 @@ from typing import ClassVar, Self
 import numpy as np
 from sklearn.utils import Tags
 
+from graphcs._base_recovery import all_or_nothing
 from graphcs._input.arrays import read_rows
 from graphcs._input.codes import warn_of_codes
 from graphcs._input.labels import record_feature_names, spell_like
 from graphcs._input.params import check_seed, count_measurements
 from graphcs._runtime.aliases import GraphLike, Labels, MatrixLike
-from graphcs._runtime.arrays import dense
-from graphcs._runtime.fitting import all_or_nothing
+from graphcs._runtime.arrays import dense, fill_with_means
 from graphcs.graph._basis import is_pca
 from graphcs.graph._build import neighbor_graph
 from graphcs.graph._graph import Graph, as_graph
 from graphcs.graph._hops import check_weight_count
-from graphcs.priors._gaps import fill_with_means
 from graphcs.sensing._measuring import Boxing, Measuring
 from graphcs.sensing._missing import attach_stand_ins, estimates_gaps
 from graphcs.sensing._operator import (

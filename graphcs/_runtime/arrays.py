@@ -41,6 +41,16 @@ def with_values(matrix: sparse.csr_array, values: Array) -> sparse.csr_array:
     return sparse.csr_array((values, *where), shape=matrix.shape)
 
 
+def fill_with_means(signals: Array) -> Array:
+    """Fill each gap with its node's mean, or the overall mean if it has none."""
+    known = ~np.isnan(signals)
+    counts = known.sum(axis=0)
+    sums = np.nansum(signals, axis=0, dtype=np.float64)
+    overall = sums.sum() / max(1, counts.sum())
+    means = np.where(counts > 0, sums / np.maximum(counts, 1), overall)
+    return np.where(known, signals, means)
+
+
 def fill_lost(estimates: Any) -> Array:
     """Give each row that is all NaN the mean of the others, so that it can be scored.
 

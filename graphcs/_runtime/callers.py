@@ -1,45 +1,82 @@
-"""What a step can learn of the scikit-learn pipeline or search that is calling it.
+"""All reading of the call stack.
 
-scikit-learn hands a step neither the pipeline's input nor the other steps, so these
-functions look up the call stack. Whoever uses them must also work if they find nothing.
+scikit-learn tells a step neither the pipeline's input, nor the other steps, nor how it
+will be scored. Whoever uses these functions must also work if they find nothing.
 """
 
+import inspect
 import sys
 from collections.abc import Iterator
 from types import FrameType
-from typing import Any
+from typing import Any, NamedTuple
 
 from sklearn.pipeline import Pipeline
 
+_LIBRARIES = {"graphcs", "sklearn", "joblib", "contextlib", "functools"}
 
-def _frames() -> Iterator[FrameType]:
+
+def _frames() -> Iterator[tuple[str, FrameType]]:
+    """Yield each caller's module name and frame, from the innermost out."""
     frame: FrameType | None = sys._getframe(1)
     while frame := frame and frame.f_back:
-        yield frame
+        yield frame.f_globals.get("__name__", ""), frame
 
 
-def running_pipelines() -> Iterator[tuple[list[Any], Any]]:
-    """Yield the steps and the input of each pipeline that is in `fit` or `score`.
+class Callers(NamedTuple):
+    """The pipelines that are in `fit` or `score`, and the search around them."""
 
-    The innermost comes first. The steps of a nested pipeline are listed in its place.
-    """
-    for frame in _frames():
+    pipelines: list[tuple[list[Any], Any]]  # steps and input, the outermost first
+    scorers_without_y: list[Any]  # those that a search will call with no ``y``
+
+
+def find_callers() -> Callers:
+    """Go up the stack once, as far as the nearest search."""
+    pipelines: list[tuple[list[Any], Any]] = []
+    for module, frame in _frames():
+        if not module.startswith("sklearn."):
+            continue
+        names = frame.f_locals
         if frame.f_code.co_name in ("fit", "fit_predict", "score"):
-            names = frame.f_locals
             if isinstance(names.get("self"), Pipeline) and "X" in names:
-                yield _steps(names["self"]), names["X"]
+                pipelines.insert(0, (_steps(names["self"]), names["X"]))
+        elif "model_selection" in module and {"scorer", "y"} <= set(names):
+            scorers = _scorers(names["scorer"]) if names["y"] is None else []
+            return Callers(pipelines, scorers)
+    return Callers(pipelines, [])
 
 
 def _steps(step: Any) -> list[Any]:
+    """List the steps of a pipeline, with those of a nested one in its place."""
     if isinstance(step, Pipeline):
         return [leaf for _, inner in step.steps for leaf in _steps(inner)]
     return [] if step is None or isinstance(step, str) else [step]
 
 
+def _scorers(scorer: Any) -> list[Any]:
+    """List the scorers behind the one object that scikit-learn makes of several."""
+    for part in vars(scorer).values() if is_scikit_learns(scorer) else ():
+        if isinstance(part, dict) and part and all(map(callable, part.values())):
+            return list(part.values())
+    return [scorer]
+
+
+def is_scikit_learns(scorer: Any) -> bool:
+    """Tell whether scikit-learn made this scorer."""
+    return type(scorer).__module__.startswith("sklearn.")
+
+
+def needs_y(scorer: Any) -> bool:
+    """Tell whether ``scorer(estimator, X)`` lacks an argument."""
+    try:
+        inspect.signature(scorer).bind(None, None)
+    except TypeError:
+        return True
+    return False
+
+
 def is_called_by(package: str) -> bool:
     """Tell whether this part of scikit-learn calls, with no user code in between."""
-    for frame in _frames():
-        module = frame.f_globals.get("__name__", "")
+    for module, _ in _frames():
         if module.startswith(package):
             return True
         if module.partition(".")[0] not in ("graphcs", "sklearn"):
@@ -47,14 +84,11 @@ def is_called_by(package: str) -> bool:
     return False
 
 
-def scoring_without_y() -> str | None:
-    """Return the name of a metric that a running search will call without a ``y``."""
-    for frame in _frames():
-        if frame.f_globals.get("__name__", "").startswith("sklearn.model_selection"):
-            names = frame.f_locals
-            asked = names.get("scoring", getattr(names.get("self"), "scoring", None))
-            asked = asked.values() if isinstance(asked, dict) else asked
-            metrics = [asked] if isinstance(asked, str) or callable(asked) else asked
-            if "y" in names and names["y"] is None and metrics:
-                return next((m for m in metrics if isinstance(m, str)), None)
-    return None
+def user_level() -> int:
+    """Return the ``stacklevel`` of the first caller outside the libraries."""
+    level = 0
+    for module, _ in _frames():
+        level += 1
+        if module.partition(".")[0] not in _LIBRARIES:
+            break
+    return level

@@ -1,14 +1,11 @@
 """Warnings that point at the user's own line."""
 
 import contextlib
-import sys
 import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
 
-from graphcs._runtime.callers import is_called_by
-
-_LIBRARIES = {"graphcs", "sklearn", "joblib", "contextlib", "functools"}
+from graphcs._runtime.callers import is_called_by, user_level
 
 _SCORING = ContextVar("scoring", default=False)
 
@@ -33,11 +30,6 @@ def warn(message: str, category: type[Warning], **details: object) -> None:
 
     The `details` become attributes of the warning.
     """
-    frame, level = sys._getframe(), 1
-    while frame.f_back:
-        if frame.f_globals.get("__name__", "").partition(".")[0] not in _LIBRARIES:
-            break
-        frame, level = frame.f_back, level + 1
     warning = category(message)
     vars(warning).update(details)
-    warnings.warn(warning, stacklevel=level)
+    warnings.warn(warning, stacklevel=user_level())

@@ -2,16 +2,20 @@
 
 from typing import Any
 
-from graphcs._base_recovery import BaseRecovery
+from graphcs._bases import SequentialRecovery
 from graphcs._input.params import check_flag
 from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.parallel import single_threaded_blas
+from graphcs._runtime.warn import warn
 from graphcs.adaptive._records import clip, recover
+from graphcs.exceptions import DataWarning
+from graphcs.sensing._measurements import is_rearranged
+from graphcs.sensing._operator import SensingOperator
 
 
-class TrackingRecovery(BaseRecovery):
+class TrackingRecovery(SequentialRecovery):
     """Follow the sums of `AdaptiveLocalAggregationSampler`, with a bound on each error.
 
     At each instant it predicts every cluster as the aggregator does, and makes the
@@ -48,9 +52,6 @@ class TrackingRecovery(BaseRecovery):
     (array([ 3., -6.]), array([0.5, 0.5]))
     """
 
-    _tracks = True
-    _predicts_in_blocks = False
-
     def __init__(
         self,
         *,
@@ -60,14 +61,25 @@ class TrackingRecovery(BaseRecovery):
         self.bounds = bounds
         self.operator = operator
 
-    def _fit(self, Y: Table, signals: Array | None) -> None:
-        pass
+    def _check_operator(self, operator: SensingOperator) -> None:
+        if not operator.is_adaptive:
+            raise ValueError(
+                "TrackingRecovery decodes only the sums of "
+                "AdaptiveLocalAggregationSampler, and this operator's are fixed. Use "
+                "WienerRecovery or KalmanRecovery if you have past signals, and "
+                "otherwise SmoothRecovery or OMPRecovery."
+            )
 
-    def _export(self) -> dict[str, Any]:
-        return {}
-
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._refuse_other_kind(self.operator_)
+    def _read(self, Y: MatrixLike) -> Table:
+        table = super()._read(Y)
+        if is_rearranged(Y):
+            warn(
+                "These rows were cut, reordered or joined after transform. Each "
+                "adaptive sum corrects the rows before it, so the error bound does not "
+                "hold. Recover what each transform gave, and then select or join rows.",
+                DataWarning,
+            )
+        return table
 
     def _estimate(self, Y: Table) -> tuple[Array, ...]:
         with single_threaded_blas():

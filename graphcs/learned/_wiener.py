@@ -9,6 +9,7 @@ from graphcs._runtime.parallel import blas_threads_for, progress
 from graphcs.priors._conditioning import WienerFilter
 from graphcs.priors._recovery import PriorRecovery
 from graphcs.priors._season import Season
+from graphcs.sensing._handoff import Handoff
 
 
 class WienerRecovery(PriorRecovery):
@@ -59,8 +60,6 @@ class WienerRecovery(PriorRecovery):
     array([[ 4.,  8., 12.]])
     """
 
-    _learns_in_blocks = True
-
     def __init__(
         self,
         *,
@@ -78,12 +77,12 @@ class WienerRecovery(PriorRecovery):
         self.operator = operator
         self.verbose = verbose
 
-    def _fit(self, Y: Table, signals: Any) -> None:
+    def _fit(self, given: Handoff) -> None:
         with (
             blas_threads_for(self.operator_.shape[1]),
             progress("Learning the prior", 2, self.verbose) as advance,
         ):
-            model, channel = self._learn_prior(Y, signals, self.shrinkage)
+            model, channel = self._learn_prior(given, self.shrinkage, lazy=True)
             advance(1)
             wiener = WienerFilter.learn(model, channel, self.operator_)
             self._set_filter(wiener, model.shrinkage)

@@ -10,16 +10,6 @@ from graphcs.priors._calibration import student_factor
 from graphcs.priors._covariance import Covariance
 
 
-def fill_with_means(signals: Array) -> Array:
-    """Fill each gap with its node's mean, or the overall mean if it has none."""
-    known = ~np.isnan(signals)
-    counts = known.sum(axis=0)
-    sums = np.nansum(signals, axis=0, dtype=np.float64)
-    overall = sums.sum() / max(1, counts.sum())
-    means = np.where(counts > 0, sums / np.maximum(counts, 1), overall)
-    return np.where(known, signals, means)
-
-
 class Imputer(NamedTuple):
     """A Gaussian whose nodes, once divided by `unit`, have the covariance I + FFᵀ."""
 

@@ -1,12 +1,14 @@
 """What the recoveries that hold a prior share."""
 
-from abc import abstractmethod
+from abc import ABCMeta, abstractmethod
 from functools import partial
 from typing import Any
 
+import numpy as np
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from graphcs._base_recovery import BaseRecovery
+from graphcs._bases import BoundedRecovery
 from graphcs._input.labels import find_labels
 from graphcs._input.nodes import Nodes
 from graphcs._input.params import check_amount, is_auto
@@ -21,19 +23,20 @@ from graphcs.priors._conditioning import WienerFilter
 from graphcs.priors._model import SignalModel, check_shrinkage
 from graphcs.priors._season import Season
 from graphcs.priors._validation import Channel, choose_shrinkage, read_channel
+from graphcs.sensing._batches import solve_rows
+from graphcs.sensing._handoff import Handoff
 
 _MAX_MEASUREMENTS = 10_000
 
 
-class PriorRecovery(BaseRecovery):
+class PriorRecovery(BoundedRecovery, metaclass=ABCMeta):
     """A recovery with the parameters ``prior`` and ``noise``."""
 
     prior: Any
     noise: float | str
+    verbose: bool
 
     _season: Season | None = None
-    _takes_signals = True
-    _has_prior_mean = True
 
     @abstractmethod
     def _decode(self, Y: Table, with_std: bool) -> tuple[Array, Array, Array]:
@@ -43,17 +46,17 @@ class PriorRecovery(BaseRecovery):
     def _has_error_bars(self) -> bool:
         """Tell whether the fitted model has a calibration."""
 
-    def _chosen_prior(self) -> Any:
-        return self._sampler_prior if self.prior is None else self.prior
-
-    def _needs_signals(self) -> bool:
-        return needs_signals(self._chosen_prior())
-
     def _learn_prior(
-        self, Y: Table, signals: Any, shrinkage: float | str = "auto"
+        self, given: Handoff, shrinkage: float | str = "auto", lazy: bool = False
     ) -> tuple[SignalModel, Channel]:
-        """Fit the prior, with its shrinkage settled, and set ``prior_``."""
-        operator, earlier = self.operator_, self._sampler_prior
+        """Fit the prior, with its shrinkage settled, and set ``prior_``.
+
+        With `lazy`, a Dask array of signals is learned from block by block.
+        """
+        operator, earlier, signals = self.operator_, given.prior, None
+        prior = earlier if self.prior is None else self.prior
+        if given.signals is not None or needs_signals(prior):
+            signals = given.read_signals(type(self).__name__, lazy)
         if (m := operator.shape[0]) > _MAX_MEASUREMENTS:
             raise ValueError(
                 f"{type(self).__name__} holds an m × m matrix, and m = {m:,} over all "
@@ -68,10 +71,10 @@ class PriorRecovery(BaseRecovery):
         before = self.prior is None and earlier and earlier.handover.labels
         if labels and before and set(labels) == set(before):
             nodes = nodes._replace(column=find_labels(labels, before))
-        prior, graph = self._chosen_prior(), operator.graph
-        model = fit_prior(prior, signals, graph, nodes, Y.index, earlier=earlier)
+        graph = operator.graph
+        model = fit_prior(prior, signals, graph, nodes, given.index, earlier=earlier)
         model.override_shrinkage(own_shrinkage)
-        channel = read_channel(model, operator.matrix, dense(Y.values), noise)
+        channel = read_channel(model, operator.matrix, dense(given.values), noise)
         choose_shrinkage(model, channel, operator.slots)
         model.gaussian()  # so that the mean is that of the imputed signals
         self.prior_, self._season = model.fitted_prior(keep=False), model.season
@@ -123,7 +126,7 @@ class PriorRecovery(BaseRecovery):
         X, std, outliers = self._decode(Y, with_std)
         if season:
             X += season.table[phases]
-        if not is_scoring():
+        if outliers.any() and not is_scoring():
             warn_of_outliers(outliers)
         return (X, std) if with_std else (X,)
 
@@ -132,5 +135,14 @@ class PriorRecovery(BaseRecovery):
     ) -> tuple[Array, Array, Array]:
         """Do the work of `_decode` without memory."""
         prepare, n = partial(wiener.prepare, with_std=with_std), len(wiener.mean)
-        out = self._solve(Y.values, prepare, (1 + with_std) * n + 1)
+        out = np.empty((Y.values.shape[0], (1 + with_std) * n + 1), Y.values.dtype)
+        solve_rows(Y.values, out, prepare, solve_empty=True, verbose=self.verbose)
         return out[:, :n], out[:, n:-1], out[:, -1] > 0
+
+    def _parameters(self) -> dict[str, Any]:
+        return {k: v for k, v in super()._parameters().items() if k != "prior"}
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = needs_signals(self.prior)
+        return tags

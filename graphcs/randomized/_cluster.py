@@ -10,12 +10,11 @@ from sklearn.base import clone
 from graphcs._input.coordinates import check_coordinates, coordinate_labels
 from graphcs._input.params import check_count, check_seed
 from graphcs._runtime.aliases import Array, GraphLike, MatrixLike, Seed
-from graphcs._runtime.arrays import dense
+from graphcs._runtime.arrays import dense, fill_with_means
 from graphcs.base import BaseSampler
 from graphcs.graph._build import metric_points, neighbor_graph
 from graphcs.graph._graph import Graph
 from graphcs.graph._hops import check_weight_count
-from graphcs.priors._gaps import fill_with_means
 from graphcs.randomized._local import gaussian_weights, partition_mask
 from graphcs.sensing import SensingOperator
 from graphcs.sensing._problem import Problem

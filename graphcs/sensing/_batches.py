@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 from operator import call
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from joblib import effective_n_jobs
@@ -23,7 +23,7 @@ from graphcs._runtime.warn import is_scoring, warn
 from graphcs.exceptions import RecoveryWarning
 
 # What became of a signal: it is fine; its solver fell short of a tolerance; it was
-# solved, but is in doubt; it lost every measurement; it is rough, which `_reconsider`
+# solved, but is in doubt; it lost every measurement; it is rough, which its recovery
 # must turn into one of the others.
 SOLVED, SHORT, DOUBTED, _EMPTY, ROUGH = range(5)
 
@@ -42,80 +42,62 @@ class ShortfallWarning(RecoveryWarning, ConvergenceWarning):
     """A solver fell short, so filters on either class apply."""
 
 
-class BatchMixin:
-    """Gives a recovery `_solve`: blocks, threads, progress, and warning once."""
+def solve_rows(
+    Y: Any,
+    out: Array,
+    prepare: Prepare,
+    *,
+    block_size: int = 256,
+    solve_empty: bool = False,
+    n_jobs: int | None = None,
+    verbose: bool = False,
+) -> Array:
+    """Fill `out` with the answer to each row of `Y`, and return each row's outcome.
 
-    verbose: bool
+    At most `block_size` rows are solved in one step. A row that lost every measurement
+    comes back as NaN, unless `solve_empty`.
+    """
+    # BLAS threads spin after each call, on the cores that our own threads need.
+    threaded = len(out) > block_size and effective_n_jobs(n_jobs) > 1
+    with (
+        single_threaded_blas(threaded),
+        progress("Recovering", len(out), verbose) as advance,
+    ):
+        return _solve_rows(Y, out, prepare, block_size, solve_empty, n_jobs, advance)
 
-    # The most signals solved in one step: few, where each is slow.
-    _block_size: ClassVar[int] = 256
-    # These complete "n of N signals ...", for those `SHORT` and those `DOUBTED`.
-    _shortfall: ClassVar[str] = "stopped short of the solver's tolerance."
-    _doubt: ClassVar[str] = "may be wrong."
-    _doubt_category: ClassVar[type[Warning]] = RecoveryWarning
-    _has_prior_mean: ClassVar[bool] = False
 
-    def _reconsider(self, Y: Any, outcomes: Array) -> str | None:
-        """Settle the outcomes as a whole; return a better reason for doubt, if any."""
-        return None
+def warn_of_outcomes(
+    outcomes: Array,
+    out: Array,
+    shortfall: str = "",
+    doubt: str = "",
+    category: type[Warning] = RecoveryWarning,
+) -> None:
+    """Warn once of all the signals that are not `SOLVED`, if there are any.
 
-    def _explain_doubt(self, out: Array) -> str:
-        return self._doubt
-
-    def _solve(
-        self, Y: Any, prepare: Prepare, width: int, is_complex: bool = False
-    ) -> Array:
-        """Solve every row of `Y` into an output `width` wide, and warn once."""
-        dtype = np.promote_types(Y.dtype, np.complex64) if is_complex else Y.dtype
-        out = np.empty((Y.shape[0], width), dtype)
-        outcomes = self._solve_quietly(Y, prepare, out)
-        reason = None
-        if is_scoring():  # the score will tell how wrong they are
-            doubted = np.flatnonzero((outcomes == DOUBTED) | (outcomes == ROUGH))
-            outcomes[doubted[np.isfinite(out[doubted]).all(axis=1)]] = SOLVED
-        else:
-            reason = self._reconsider(Y, outcomes)
-        if outcomes.any():
-            self._warn(outcomes, reason or self._explain_doubt(out))
-        return out
-
-    def _solve_quietly(self, Y: Any, prepare: Prepare, out: Array) -> Array:
-        n_jobs = getattr(self, "n_jobs", None)
-        # BLAS threads spin after each call, on the cores that our own threads need.
-        threaded = len(out) > self._block_size and effective_n_jobs(n_jobs) > 1
-        with (
-            single_threaded_blas(threaded),
-            progress("Recovering", len(out), self.verbose) as advance,
-        ):
-            return solve_rows(
-                Y,
-                out,
-                prepare,
-                block_size=self._block_size,
-                solve_empty=self._has_prior_mean,
-                n_jobs=n_jobs,
-                advance=advance,
-            )
-
-    def _warn(self, outcomes: Array, doubt: str) -> None:
-        counts = np.bincount(outcomes, minlength=_EMPTY + 1)
-        empty = (
-            "lost every measurement, so they come back as NaN. WienerRecovery would "
-            "give the mean signal instead."
-        )
-        reasons = [
-            (counts[SHORT], self._shortfall),
-            (counts[_EMPTY], empty),
-            (counts[DOUBTED], doubt),
-        ]
-        parts = [f"{n} of {len(outcomes)} signals {why}" for n, why in reasons if n]
-        rows = np.flatnonzero(outcomes)
-        if len(rows) < len(outcomes):
-            parts.append(f"This warning's .rows lists them: {quote(rows.tolist())}.")
-        category = self._doubt_category if counts[DOUBTED] else RecoveryWarning
-        warn(
-            " ".join(parts), ShortfallWarning if counts[SHORT] else category, rows=rows
-        )
+    `shortfall` and `doubt` complete the sentence "n of N signals ...", for those that
+    are `SHORT` and `DOUBTED`. `category` is that of the doubt.
+    """
+    doubted = np.flatnonzero(outcomes == DOUBTED)
+    if doubted.size and is_scoring():  # the score will tell how wrong they are
+        outcomes = outcomes.copy()
+        outcomes[doubted[np.isfinite(out[doubted]).all(axis=1)]] = SOLVED
+    if not outcomes.any():
+        return
+    counts = np.bincount(outcomes, minlength=_EMPTY + 1)
+    empty = (
+        "lost every measurement, so they come back as NaN. WienerRecovery would give "
+        "the mean signal instead."
+    )
+    reasons = zip(
+        counts[[SHORT, _EMPTY, DOUBTED]], (shortfall, empty, doubt), strict=True
+    )
+    parts = [f"{n} of {len(outcomes)} signals {why}" for n, why in reasons if n]
+    rows = np.flatnonzero(outcomes)
+    if len(rows) < len(outcomes):
+        parts.append(f"This warning's .rows lists them: {quote(rows.tolist())}.")
+    category = category if counts[DOUBTED] else RecoveryWarning
+    warn(" ".join(parts), ShortfallWarning if counts[SHORT] else category, rows=rows)
 
 
 def _group_by_loss(values: Array) -> Iterator[tuple[Array, Array]]:
@@ -131,17 +113,15 @@ def _group_by_loss(values: Array) -> Iterator[tuple[Array, Array]]:
         yield kept[rows[0]], np.array(rows)
 
 
-def solve_rows(
+def _solve_rows(
     Y: Any,
     out: Array,
     prepare: Prepare,
-    *,
     block_size: int,
     solve_empty: bool,
     n_jobs: int | None,
     advance: Advance,
 ) -> Array:
-    """Fill `out`, and return the outcome of each row."""
     outcomes = np.zeros(len(out), np.int8)
     precision = 1e-6 if Y.dtype == np.float32 else 1e-10
     block_size = min(block_size, max(1, _BUFFER // out.shape[1]))

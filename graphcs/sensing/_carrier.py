@@ -5,16 +5,19 @@ every column where it was, so an unknown one can lose it but never misplace it.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
 from graphcs._input.labels import is_default, join_indexes
-from graphcs._input.tables import Indexed
+from graphcs._input.lazy import is_lazy
+from graphcs._input.tables import Indexed, Table
 from graphcs._runtime.aliases import Labels
+from graphcs._runtime.arrays import dense
 from graphcs._runtime.warn import warn
 from graphcs.exceptions import DataWarning
-from graphcs.sensing._source import Source
 
 _ELEMENTWISE = {
     np.around,
@@ -34,6 +37,56 @@ _ALONG_AXIS: dict[Any, tuple[int, int | None]] = {
     np.repeat: (2, None),
     np.take: (2, None),
 }
+
+
+class Source(NamedTuple):
+    """The signal behind each row of some measurements."""
+
+    find: Callable[[], Table | None]  # all that were measured; None if gone or changed
+    rows: Any = None  # which of those; None for all, under lazy measurements
+
+    @classmethod
+    def joined(cls, parts: list[Any]) -> Self | None:
+        """Put sources end to end; None if any is."""
+        if any(part is None for part in parts):
+            return None
+        if all(part.find is parts[0].find for part in parts):
+            return cls(parts[0].find, np.concatenate([part.rows for part in parts]))
+        count = sum(len(part.rows) for part in parts)
+        return cls(partial(_stack, parts), np.arange(count))
+
+    def take(self, rows: Any) -> Self:
+        """Follow a selection of the measurements' rows."""
+        return self._replace(rows=self.rows[rows])
+
+    def is_run(self) -> bool:
+        """Tell whether these are the first rows of one call, in their order."""
+        if self.rows is None:
+            return True
+        is_joined = getattr(self.find, "func", None) is _stack
+        return not is_joined and np.array_equal(self.rows, np.arange(len(self.rows)))
+
+    def read(self) -> Table | None:
+        """Return the signals as they were given; None if they are gone or changed."""
+        table = self.find()
+        if table is None or self.rows is None:
+            return table
+        values, columns, index = table
+        if is_lazy(values) and np.isnan(values.shape[0]):
+            values = values.copy().compute_chunk_sizes()
+        if np.array_equal(self.rows, np.arange(values.shape[0])):
+            return Table(values, columns, index)
+        values = values.tocsr() if sparse.issparse(values) else values
+        index = None if index is None else index[self.rows]
+        return Table(values[self.rows], columns, index)
+
+
+def _stack(parts: list[Source]) -> Table | None:
+    tables: list[Any] = [part.read() for part in parts]
+    if any(table is None or table.columns != tables[0].columns for table in tables):
+        return None
+    values = np.vstack([dense(table.values) for table in tables])
+    return Table(values, tables[0].columns, join_indexes([t.index for t in tables]))
 
 
 class Tag(NamedTuple):

@@ -12,14 +12,13 @@ from graphcs._input.lazy import is_lazy, last_mapped
 from graphcs._input.tables import Table, read_table
 from graphcs._runtime.aliases import Array, Labels, MatrixLike
 from graphcs._runtime.optional import is_frame, is_instance
-from graphcs.sensing._carrier import OperatorCarrier, Tag, tag_of_array, tagged
+from graphcs.sensing._carrier import OperatorCarrier, Source, Tag, tag_of_array, tagged
 from graphcs.sensing._operator import (
     SensingOperator,
     fingerprints,
     measurement_names,
     same_matrix,
 )
-from graphcs.sensing._source import Source
 
 
 class Measurements(OperatorCarrier):
@@ -107,6 +106,23 @@ def as_operator(given: Any) -> SensingOperator:
     if isinstance(given, _InAttrs):
         return given.tag.operator
     return given if isinstance(given, SensingOperator) else SensingOperator(given)
+
+
+def choose_operator(given: Any, carried: Any, owner: str) -> SensingOperator:
+    """Return a recovery's ``operator`` parameter, or else the one that is carried."""
+    if given is None and carried is None:
+        raise ValueError(
+            f"{owner} does not know the sampling matrix. Either fit it on the "
+            "Measurements that a sampler's transform returns (a step in between may "
+            "have made them a plain array), or pass operator=sampler.operator_, or any "
+            "matrix."
+        )
+    operator = carried if given is None else as_operator(given)
+    # A bare matrix gives way to the same Φ that knows its graph.
+    is_bare = not isinstance(given, SensingOperator)
+    return (
+        carried if is_bare and carried and same_matrix(operator, carried) else operator
+    )
 
 
 def tag_frame(frame: Any, tag: Tag) -> Any:

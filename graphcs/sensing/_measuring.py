@@ -14,12 +14,12 @@ from graphcs._input.tables import Table, read_table
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs.sensing import _missing
 from graphcs.sensing._carrier import Tag, tagged
+from graphcs.sensing._handoff import hand_over
 from graphcs.sensing._measurements import Measurements, lazy_name, tag_frame
 from graphcs.sensing._operator import (
     SensingOperator,
     measurement_names,
 )
-from graphcs.sensing._source import Source
 
 
 class Boxing(TransformerMixin, BaseEstimator):
@@ -90,19 +90,12 @@ class Measuring:
         given = read_table(X, "X")
         labels = labels_to_match(given, operator.labels, owner)
         table = read_rows(given, operator.shape[1], owner, labels=labels, scan=False)
-        tag = Tag(
-            operator,
-            table.index,
-            table.columns,
-            Source.of(X, given, table.values.shape[0]),
-        )
+        tag = hand_over(self, X, given, table.values.shape[0])
         return self._output(measure(table), tag)
 
     def _tag_lazy(self, Y: Any, X: Any) -> Any:
         """Tag the lazy measurements of `X`, which hold on to it in any case."""
-        source = Source(partial(Table, X))
-        prior = getattr(self, "prior_", None)
-        return tag_frame(Y, Tag(self.operator_, source=source, prior=prior))
+        return tag_frame(Y, hand_over(self, X, Table(X), None))
 
     def fit_transform(self, X: MatrixLike, y: object = None) -> Any:
         """Fit to `X`, then return its measurements, in memory."""
@@ -116,11 +109,9 @@ class Measuring:
             return Y
         # A step in between would drop the operator from a lazy array.
         Y = Y.compute()
-        source = Source.of(X, Table(X), len(Y))
-        return self._output(Y, Tag(self.operator_, source=source))
+        return self._output(Y, hand_over(self, X, Table(X), len(Y)))
 
     def _output(self, Y: Array, tag: Tag) -> Any:
-        tag = tag._replace(prior=getattr(self, "prior_", None))
         Y = tagged(Y.view(Measurements), tag)
         boxed = super().transform(Y)  # type: ignore[misc]
         return Y if boxed is Y else tag_frame(boxed, tag)

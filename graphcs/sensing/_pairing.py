@@ -1,18 +1,16 @@
-"""Pairing training signals with their measurements, and settling the nodes' order."""
+"""Noticing signals that are not in the order or the units that were measured."""
 
-import contextlib
 from typing import Any
 
 import numpy as np
 
-from graphcs._input.arrays import check_pairing, labels_to_match, read_rows
-from graphcs._input.labels import check_labels, find_labels, is_default, spell_like
-from graphcs._input.tables import Table, read_table
-from graphcs._runtime.aliases import Array, Labels, MatrixLike
-from graphcs._runtime.arrays import dense
+from graphcs._input.arrays import check_pairing
+from graphcs._input.labels import check_labels, find_labels
+from graphcs._input.tables import Table
+from graphcs._runtime.aliases import Array, Labels
+from graphcs._runtime.arrays import dense, fill_with_means
 from graphcs._runtime.warn import warn
 from graphcs.exceptions import DataWarning
-from graphcs.priors._gaps import fill_with_means
 from graphcs.sensing._operator import (
     SensingOperator,
     multiply,
@@ -23,55 +21,6 @@ from graphcs.sensing._operator import (
 # Enough readings to tell two orders of the nodes apart, and few enough to cost nothing.
 _SAMPLE = 2**16
 
-# The opening is the sentence that scikit-learn's checks look for.
-NO_SIGNALS = (
-    "requires y to be passed, but the target y is None, and the signals behind these "
-    "measurements are not at hand. Only a sampler's own output knows them, while they "
-    "are in memory and unchanged, and never after a pickle. Pass them as y, as in "
-    "fit(Y, X) on a recovery or fit(X, X) on a pipeline."
-)
-
-
-def peek(y: MatrixLike) -> Any:
-    """Take `y` apart if it is a table. If not, it matters only to `read_signals`."""
-    with contextlib.suppress(ValueError):
-        return None if y is None else read_table(y, "y")
-    return y
-
-
-def read_signals(
-    y: MatrixLike, Y: Table, operator: SensingOperator, owner: str, lazy: bool = False
-) -> Any:
-    """Return the signals behind `Y` as dense float64 rows, in the operator's order."""
-    if y is None:
-        raise ValueError(f"{owner} {NO_SIGNALS}")
-    table, labels = read_table(y, "y"), operator.labels
-    if labels is not None:
-        labels = labels_to_match(table, labels, owner)
-    signals = read_rows(
-        table, operator.shape[1], owner, name="y", labels=labels, lazy=lazy
-    )
-    check_pairing(signals, Y, ("y", "Y"))
-    values = signals.values
-    values = values if hasattr(values, "map_blocks") else dense(values)
-    return values if values.dtype == np.float64 else values.astype(np.float64)
-
-
-def with_index_of(y: Any, Y: Table) -> Table:
-    """Give measurements that have no index of their own that of their signals."""
-    if not isinstance(y, Table) or y.index is None or len(y.index) != Y.values.shape[0]:
-        return Y
-    return Y._replace(index=y.index) if Y.index is None or is_default(Y.index) else Y
-
-
-def node_names(y: Any, operator: SensingOperator) -> Labels | None:
-    """Return the nodes' labels as `y` spells them, unless the operator does so too."""
-    labels = operator.labels
-    if not (labels and isinstance(y, Table) and y.values.shape[1:] == (len(labels),)):
-        return None
-    names = spell_like(y.columns, labels)
-    return None if names == labels else names
-
 
 def settle_nodes(
     operator: SensingOperator, Y: Table, y: Any, measured: Labels | None
@@ -79,7 +28,7 @@ def settle_nodes(
     """Return the operator with the labels and order of nodes that `fit` was shown.
 
     `measured` are the columns that `Y` was taken from; a sampler that was fitted
-    earlier may have another order. `y` comes from `peek`.
+    earlier may have another order.
     """
     labels, n = operator.labels, operator.shape[1]
     table = y if isinstance(y, Table) else None
@@ -164,3 +113,41 @@ def _misfits(
 
     pairs = [[misfit(X, S), misfit(X[:, np.argsort(order)], S)] for X, S in tries]
     return min(pairs, key=min)
+
+
+def is_rescaled(wanted: Any, measured: Table | None, labels: Labels | None) -> bool:
+    """Tell whether the `measured` signals are the `wanted` ones in other units.
+
+    A scaler changes most readings, each by an amount that follows from its value. An
+    imputer or a clip changes few, and what noise or rounding adds does not follow.
+    """
+    if not isinstance(wanted, Table) or measured is None:
+        return False
+    shape = measured.values.shape
+    if wanted.values is measured.values or wanted.values.shape != shape:
+        return False
+    if wanted.values.dtype.kind not in "fiu":
+        return False
+    truth, seen = _sample(wanted, labels), _sample(measured, labels)
+    known = np.isfinite(truth) & np.isfinite(seen)
+    truth, seen = np.where(known, truth, 0), np.where(known, seen, 0)
+    change, counts = seen - truth, np.maximum(known.sum(axis=0), 1)
+    if 2 * np.count_nonzero(change) <= np.count_nonzero(truth):
+        return False
+    if shape[0] < 10:  # too few to fit a line to, so only a gross change counts
+        return (change**2).sum() > 0.25 * (truth**2).sum()
+    # The part of the change that a straight line explains, node by node.
+    truth = known * (truth - truth.sum(axis=0) / counts)
+    spread = (truth**2).sum(axis=0)
+    shift = change.sum(axis=0) ** 2 / counts
+    stretch = (change * truth).sum(axis=0) ** 2 / np.where(spread > 0, spread, 1)
+    explained = (shift + stretch).sum()
+    return explained > max(0.8 * (change**2).sum(), 0.01 * spread.sum())
+
+
+def _sample(table: Table, labels: Labels | None) -> Array:
+    """Return about 100 rows, with their columns in the order of `labels`."""
+    values = table.values.tocsr() if hasattr(table.values, "tocsr") else table.values
+    rows = dense(values[:: 1 + values.shape[0] // 100]).astype(float)
+    order = find_labels(labels or (), table.columns or ())
+    return rows[:, order] if order.size and order.min() >= 0 else rows

@@ -13,11 +13,10 @@ from graphcs._input.labels import (
 from graphcs._input.nodes import Nodes
 from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array, Labels, MatrixLike
-from graphcs._runtime.arrays import dense
+from graphcs._runtime.arrays import dense, fill_with_means
 from graphcs.graph._basis import is_pca, real_atoms, resolve_basis
 from graphcs.graph._dominating import CoverSearch
 from graphcs.graph._graph import Graph
-from graphcs.priors._gaps import fill_with_means
 
 
 class Problem(NamedTuple):

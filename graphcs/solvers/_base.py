@@ -1,17 +1,20 @@
 """Recoveries that solve for a signal's coefficients in a basis."""
 
-from abc import abstractmethod
+from abc import ABCMeta, abstractmethod
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
+from sklearn.utils import Tags
 
 from graphcs._base_recovery import BaseRecovery
+from graphcs._input.params import check_n_jobs
 from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array, MatrixLike
-from graphcs._runtime.arrays import dense
+from graphcs._runtime.arrays import dense, fill_with_means
 from graphcs._runtime.warn import is_scoring
+from graphcs.exceptions import RecoveryWarning
 from graphcs.graph._basis import (
     GRAPH_BASES,
     MAX_FULL_BASIS,
@@ -22,12 +25,19 @@ from graphcs.graph._basis import (
     resolve_basis,
 )
 from graphcs.graph._graph import digest_matrix
-from graphcs.priors._gaps import fill_with_means
-from graphcs.sensing._batches import DOUBTED, ROUGH, SHORT, SOLVED, Solve
+from graphcs.sensing._batches import (
+    DOUBTED,
+    ROUGH,
+    SHORT,
+    SOLVED,
+    Prepare,
+    Solve,
+    solve_rows,
+    warn_of_outcomes,
+)
+from graphcs.sensing._handoff import Handoff
 from graphcs.solvers._dictionary import Dictionary, combine_rows
 from graphcs.solvers._pursuit import Pursuit, expected_errors, pursue_to_the_noise
-
-_Memo = dict  # pickles from release 0.2 name this
 
 # The folds of a search fit the same Φ and basis in turn, so the last dictionary is
 # kept, unless the basis is larger than this.
@@ -47,13 +57,20 @@ def _shared_dictionary(matrix: Any, vectors: Array, n_jobs: int | None) -> Dicti
     return dictionary
 
 
-class BasisRecovery(BaseRecovery):
+class BasisRecovery(BaseRecovery, metaclass=ABCMeta):
     """Builds Ψ = ΦU; a subclass supplies `_check_parameters` and `_solver`."""
 
     basis: MatrixLike
     n_components: int | None
+    verbose: bool
 
     _sparse_coefficients: ClassVar[bool] = True
+    # The most signals solved in one step: few, where each is slow.
+    _block_size: ClassVar[int] = 256
+    # These complete "n of N signals ...", for those `SHORT` and those `DOUBTED`.
+    _shortfall: ClassVar[str] = "stopped short of the solver's tolerance."
+    _doubt: ClassVar[str] = "may be wrong."
+    _doubt_category: ClassVar[type[Warning]] = RecoveryWarning
 
     @abstractmethod
     def _check_parameters(self) -> None:
@@ -65,15 +82,16 @@ class BasisRecovery(BaseRecovery):
     ) -> Solve:
         """Return a solver of ``coefficients @ atoms = y``."""
 
-    def _needs_signals(self) -> bool:
-        return is_pca(self.basis)
-
-    def _fit(self, Y: Table, signals: Array | None) -> None:
+    def _fit(self, given: Handoff) -> None:
+        check_n_jobs(getattr(self, "n_jobs", None))
         self._check_parameters()
         operator, support = self.operator_, getattr(self, "support", None)
         if isinstance(self.basis, str) and not is_pca(self.basis):  # before the work
             n = operator.shape[1]
             self._check_size(count_vectors(self.n_components, support, n))
+        signals = None
+        if is_pca(self.basis):
+            signals = fill_with_means(given.read_signals(type(self).__name__))
         basis, support = resolve_basis(
             self.basis,
             self.n_components,
@@ -81,7 +99,7 @@ class BasisRecovery(BaseRecovery):
             graph=operator.graph,
             n_nodes=operator.shape[1],
             labels=operator.labels,
-            signals=None if signals is None else fill_with_means(signals),
+            signals=signals,
         )
         self._set_basis(basis, support)
 
@@ -93,6 +111,10 @@ class BasisRecovery(BaseRecovery):
                 "n_components, or use SmoothRecovery."
             )
 
+    def _parameters(self) -> dict[str, Any]:
+        basis = self.basis if isinstance(self.basis, str) else None
+        return super()._parameters() | {"basis": basis}
+
     def _export(self) -> dict[str, Any]:
         # Even a named basis: another machine could turn a repeated eigenvalue's axes.
         return {"basis": self.basis_, "support": self._support}
@@ -103,6 +125,8 @@ class BasisRecovery(BaseRecovery):
         # As if the user had given them, so that they get the same checks.
         n = self.operator_.shape[1]
         self._set_basis(*resolve_basis(basis, None, support, graph=None, n_nodes=n))
+        if self.basis is None:
+            self.basis = self.basis_
 
     def _set_basis(self, basis: Any, support: Array | None) -> None:
         self._support = support
@@ -130,6 +154,40 @@ class BasisRecovery(BaseRecovery):
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in super().__getstate__().items() if k != "_dictionary"}
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = is_pca(self.basis)
+        return tags
+
+    def _estimate(self, Y: Table) -> tuple[Array, ...]:
+        return (self._solve(Y.values, self._prepare, self.operator_.shape[1]),)
+
+    def _solve(
+        self, Y: Any, prepare: Prepare, width: int, is_complex: bool = False
+    ) -> Array:
+        """Solve every row of `Y` into an output `width` wide, and warn once."""
+        dtype = np.promote_types(Y.dtype, np.complex64) if is_complex else Y.dtype
+        out = np.empty((Y.shape[0], width), dtype)
+        outcomes = self._solve_quietly(Y, prepare, out)
+        if outcomes.any():
+            reason = None if is_scoring() else self._reconsider(Y, outcomes)
+            outcomes[outcomes == ROUGH] = SOLVED
+            doubt = reason or self._doubt
+            warn_of_outcomes(
+                outcomes, out, self._shortfall, doubt, self._doubt_category
+            )
+        return out
+
+    def _solve_quietly(self, Y: Any, prepare: Prepare, out: Array) -> Array:
+        n_jobs, size = getattr(self, "n_jobs", None), self._block_size
+        return solve_rows(
+            Y, out, prepare, block_size=size, n_jobs=n_jobs, verbose=self.verbose
+        )
+
+    def _reconsider(self, Y: Any, outcomes: Array) -> str | None:
+        """Settle the outcomes as a whole; return a better reason for doubt, if any."""
+        return None
 
     def _prepare_weights(self, kept: Array, n_signals: int, precision: float) -> Solve:
         return self._solver(self._dictionary.part(kept), n_signals, precision)

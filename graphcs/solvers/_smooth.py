@@ -15,21 +15,35 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from graphcs._base_recovery import BaseRecovery
+from graphcs._bases import BoundedRecovery
 from graphcs._input.labels import name_nodes
-from graphcs._input.params import check_amount, check_count, is_auto
+from graphcs._input.params import check_amount, check_count, check_n_jobs, is_auto
 from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array
 from graphcs.graph._factor import STREAMED, Solver, plan_factor
 from graphcs.graph._graph import components, symmetrized
-from graphcs.sensing._batches import DOUBTED, SHORT, SOLVED, Solve
+from graphcs.sensing._batches import (
+    DOUBTED,
+    SHORT,
+    SOLVED,
+    Solve,
+    solve_rows,
+    warn_of_outcomes,
+)
+from graphcs.sensing._handoff import Handoff
 from graphcs.solvers._dictionary import unit_rows
 from graphcs.solvers._graded import GradedSolver
 
 _RELATIVE_ALPHA = 0.01
+_SHORTFALL = (
+    "did not reach tol in max_iter iterations, nor by the direct method, and may "
+    "be far off. Raise max_iter, tol or alpha. Otherwise the measurements may not "
+    "fix the level of every component, or the edge weights span too wide a range "
+    "for a graph of this size: raise the smallest of them."
+)
 
 
-class SmoothRecovery(BaseRecovery):
+class SmoothRecovery(BoundedRecovery):
     """Recover real signals that vary slowly over the graph, without training data.
 
     Minimizes ‖Φx − y‖² + α xᵀLx by conjugate gradients, where L is the combinatorial
@@ -76,13 +90,6 @@ class SmoothRecovery(BaseRecovery):
     array([[1., 2., 3.]])
     """
 
-    _shortfall = (
-        "did not reach tol in max_iter iterations, nor by the direct method, and may "
-        "be far off. Raise max_iter, tol or alpha. Otherwise the measurements may not "
-        "fix the level of every component, or the edge weights span too wide a range "
-        "for a graph of this size: raise the smallest of them."
-    )
-
     def __init__(
         self,
         alpha: float | str = "auto",
@@ -102,7 +109,8 @@ class SmoothRecovery(BaseRecovery):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def _fit(self, Y: Table, signals: Array | None) -> None:
+    def _fit(self, given: Handoff) -> None:
+        check_n_jobs(self.n_jobs)
         check_amount("tol", self.tol, 1, zero=False)
         check_count("max_iter", self.max_iter)
         self._set_penalty(self.alpha)
@@ -127,6 +135,15 @@ class SmoothRecovery(BaseRecovery):
         else:
             self.alpha_ = check_amount("alpha", alpha, also="'auto'", zero=False)
         self._smoothness = Smoothness(weights, self.alpha_, components(graph))
+
+    def _estimate(self, Y: Table) -> tuple[Array, ...]:
+        X = np.empty((Y.values.shape[0], self.operator_.shape[1]), Y.values.dtype)
+        outcomes = solve_rows(
+            Y.values, X, self._prepare, n_jobs=self.n_jobs, verbose=self.verbose
+        )
+        if outcomes.any():
+            warn_of_outcomes(outcomes, X, _SHORTFALL, self._explain_doubt(X))
+        return (X,)
 
     def _prepare(self, kept: Array, n_signals: int, precision: float) -> Solve:
         matrix = self.operator_.matrix if kept.all() else self.operator_.matrix[kept]

@@ -4,6 +4,7 @@ from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
+from graphcs._bases import SequentialRecovery
 from graphcs._input.params import check_flag
 from graphcs._input.tables import Table
 from graphcs._input.times import Clock
@@ -14,6 +15,7 @@ from graphcs.priors._conditioning import WienerFilter
 from graphcs.priors._recovery import PriorRecovery
 from graphcs.priors._season import Season
 from graphcs.sensing._archive import File
+from graphcs.sensing._handoff import Handoff
 from graphcs.sensing._operator import optimism_of, rows_by_slot
 from graphcs.temporal._filter import Filter
 from graphcs.temporal._history import History
@@ -22,7 +24,7 @@ from graphcs.temporal._smoother import run_record
 from graphcs.temporal._stream import KalmanStream
 
 
-class KalmanRecovery(PriorRecovery):
+class KalmanRecovery(SequentialRecovery, PriorRecovery):
     """Recover signals in the order of time, each with the help of those before it.
 
     The signal is x = μ + Lz, and its state moves by zₜ = A zₜ₋₁ + w. The model is
@@ -74,8 +76,6 @@ class KalmanRecovery(PriorRecovery):
     True
     """
 
-    _predicts_in_blocks = False
-
     def __init__(
         self,
         *,
@@ -93,16 +93,17 @@ class KalmanRecovery(PriorRecovery):
         self.operator = operator
         self.verbose = verbose
 
-    def _fit(self, Y: Table, signals: Any) -> None:
+    def _fit(self, given: Handoff) -> None:
         operator, matrix = self.operator_, self.operator_.matrix
         check_flag("smooth", self.smooth)
-        clock, period = Clock.of_index(Y.index), len(rows_by_slot(operator))
-        gaps, m = clock.steps(Y.index, Y.values.shape[0])[0], matrix.shape[0] // period
+        clock, period = Clock.of_index(given.index), len(rows_by_slot(operator))
+        gaps = clock.steps(given.index, given.values.shape[0])[0]
+        m = matrix.shape[0] // period
         with (
             blas_threads_for(operator.shape[1]),
             progress("Learning the dynamics", 2, self.verbose) as advance,
         ):
-            (model, channel), has_memory = self._learn_prior(Y, signals), False
+            (model, channel), has_memory = self._learn_prior(given), False
             if model.n_folds:
                 history = History(model, operator.graph, gaps, m, period)
                 smoothing = history.tune(channel)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from sklearn.utils import check_array
+from sklearn.utils import check_array, get_tags
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from graphcs import SensingOperator
@@ -58,7 +58,7 @@ globals().update({kind.__name__: kind for kind in SUBCLASSES})  # for pickle
 
 def cannot_apply(estimator):
     reasons = {}
-    if not estimator._needs_signals():
+    if not get_tags(estimator).target_tags.required:
         reasons["check_supervised_y_no_nan"] = "fit does not read the values of y"
     if hasattr(estimator, "max_iter"):
         reason = "it iterates in predict, which may not set n_iter_"

@@ -16,6 +16,7 @@ from scipy import sparse
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.impute import SimpleImputer
+from sklearn.metrics import make_scorer, mean_absolute_error
 from sklearn.model_selection import GridSearchCV, cross_val_score, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import (
@@ -32,7 +33,7 @@ from graphcs import OMPRecovery, SmoothRecovery, UniformSampler, WienerRecovery
 from graphcs.datasets import make_sparse_signals
 from graphcs.exceptions import DataWarning
 from graphcs.metrics import rmse_scorer, snr_scorer
-from graphcs.sensing import _source
+from graphcs.sensing import _handoff
 from graphcs.sensing._measurements import signals_of, tag_of
 from tests.helpers import pipeline
 
@@ -53,7 +54,7 @@ def sampler(graph):
 @pytest.fixture
 def large(monkeypatch):
     """Let every batch count as too large to copy."""
-    monkeypatch.setattr(_source, "_SMALL", 0)
+    monkeypatch.setattr(_handoff, "_SMALL", 0)
 
 
 def named(X):
@@ -107,6 +108,8 @@ def test_search_in_worker_processes(sampler, X):
     pipe = make_pipeline(sampler, SmoothRecovery())
     with joblib.parallel_config("loky"):
         scores = cross_val_score(pipe, X, cv=2, n_jobs=2)
+        with pytest.raises(ValueError, match="needs y"):
+            cross_val_score(pipe, X, scoring="r2", cv=2, n_jobs=2)
     assert_allclose(scores, cross_val_score(pipe, X, X, cv=2))
 
 
@@ -158,7 +161,7 @@ def test_measurements_neither_keep_nor_pickle_the_signals(sampler, X, output):
     assert tag_of(Y).prior is sampler.prior_
     assert len(pickle.dumps(Y)) < size / 2
     del archive
-    for _ in range(_source._COPIES.maxlen):
+    for _ in range(_handoff._COPIES.maxlen):
         assert signals_of(Y) is not None
         sampler.transform(X)
     gc.collect()
@@ -174,14 +177,33 @@ def test_signals_changed_afterwards_are_not_used(sampler, X, where, large):
         WienerRecovery().fit(Y)
 
 
-@pytest.mark.parametrize("scoring", ["r2", ["r2"], {"fit": "r2"}])
+def own_scorer(estimator, X, y):
+    return estimator.score(X, y)
+
+
+@pytest.mark.parametrize(
+    "scoring",
+    [
+        "r2",
+        ["r2"],
+        {"snr": snr_scorer, "fit": "r2"},
+        make_scorer(mean_absolute_error, greater_is_better=False),
+        own_scorer,
+    ],
+)
 def test_a_scorer_that_needs_y_stops_the_search(sampler, X, scoring):
     pipe = make_pipeline(sampler, SmoothRecovery())
     search = GridSearchCV(pipe, {}, scoring=scoring, refit=False, cv=2)
     for run in (search.fit, partial(cross_validate, pipe, scoring=scoring, cv=2)):
-        with pytest.raises(ValueError, match=r"'r2' needs y. Call fit\(X, X\)"):
+        with pytest.raises(ValueError, match=r"needs y. Call fit\(X, X\)"):
             run(X)
         assert run(X, X)
+
+
+def test_a_scorer_that_needs_no_signals_may_go_without(sampler, X):
+    Y = pickle.loads(pickle.dumps(sampler.transform(X)))
+    scores = cross_val_score(SmoothRecovery(), Y, scoring=lambda _, Y: len(Y), cv=2)
+    assert scores.tolist() == [15, 15]
 
 
 def test_a_search_without_signals_stops(sampler, X):

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, ShuffleSplit
 from sklearn.pipeline import Pipeline, make_pipeline
 
 from graphcs import (
@@ -26,6 +26,7 @@ from graphcs.datasets import (
 from graphcs.graph import Graph
 from graphcs.metrics import rmse, snr_scorer
 from graphcs.model_selection import feasible_grid, fewest_measurements
+from graphcs.model_selection._refit import group_draws
 
 _OPENING = """\
 A few nodes of a network each send one weighted sum of the readings near them, and the
@@ -34,7 +35,8 @@ receiver rebuilds every reading from those sums.
   p is the number of hops that a sum reaches. More hops mean more local traffic.
   The relative error is |estimate - signal| / |signal|.
 """
-_HEADER = f"{'m':>7} {'p':>4} {'compression':>13} {'relative error':>16}"
+_HEADER = f"{'m':>7} {'p':>4} {'compression':>13}"
+_EXACT = 200  # in dB; an error this small is rounding
 
 
 def run_demo(seed: int, picture: Path | None) -> None:
@@ -54,46 +56,43 @@ def _pipeline(graph: Graph, recovery: Any, seed: int, **options: Any) -> Pipelin
     return Pipeline([("sampler", sampler), ("recovery", recovery)])
 
 
-def _print_row(n: int, m: int, p: int, snr: float, note: str = "") -> None:
-    print(f"{m:>7} {p:>4} {n / m:>12.1f}x {10 ** (-snr / 20):>16.1e}{note}", flush=True)
+def _row(n: int, m: int, p: int) -> str:
+    return f"{m:>7} {p:>4} {n / m:>12.1f}x"
 
 
 def _search_minnesota(seed: int) -> GridSearchCV:
     graph = load_minnesota()
-    print(
-        f"Minnesota roads, {graph.n_nodes} nodes: 25-sparse signals, recovered by OMP"
-    )
-    print(_HEADER, flush=True)
-    X = make_sparse_signals(graph, 12, 25, random_state=seed)
+    print(f"Minnesota roads, {graph.n_nodes} nodes: OMP finds 25 of 200 basis vectors")
+    print(f"{_HEADER} {'exact draws':>13} {'median relative error':>23}", flush=True)
     search = GridSearchCV(
-        _pipeline(graph, OMPRecovery(), seed),
-        feasible_grid(graph, [100, 200, 300, 400], [3, 5, 8]),
+        _pipeline(graph, OMPRecovery(n_components=200), seed),
+        feasible_grid(graph, [70, 80, 90, 110], [7, 9, 12], n_draws=10),
         scoring=snr_scorer,
-        refit=fewest_measurements(200, fallback=True),
-        cv=2,
-    ).fit(X)
+        refit=fewest_measurements(_EXACT, success=0.9, fallback=True),
+        cv=ShuffleSplit(1, test_size=5, random_state=seed),
+    ).fit(make_sparse_signals(graph, 6, 25, random_state=seed))
     results = search.cv_results_
-    sizes = [
-        (c["sampler__n_measurements"], c["sampler__n_hops"]) for c in results["params"]
-    ]
-    for index in sorted(range(len(sizes)), key=sizes.__getitem__):
-        note = "   <- chosen" * int(index == search.best_index_)
-        _print_row(
-            graph.n_nodes, *sizes[index], results["mean_test_score"][index], note
-        )
-    print("The search looks for the fewest measurements that recover exactly.\n")
+    for draws in group_draws(results["params"]):
+        setting, scores = results["params"][draws[0]], results["mean_test_score"][draws]
+        m, p = setting["sampler__n_measurements"], setting["sampler__n_hops"]
+        exact = f"{np.sum(scores >= _EXACT)} of {len(draws)}"
+        error = np.median(10 ** (-scores / 20))
+        note = "   <- chosen" * (search.best_index_ in draws)
+        print(f"{_row(graph.n_nodes, m, p)} {exact:>13} {error:>23.1e}{note}")
+    print("The weights are random: the search wants 9 in 10 draws to be exact.\n")
     return search
 
 
 def _recover_bunny(seed: int) -> tuple[Pipeline, Any]:
     graph = load_bunny()
     print(f"Bunny scan, {graph.n_nodes} nodes: real x, y, z, recovered by smoothness")
-    print(_HEADER, flush=True)
+    print(f"{_HEADER} {'relative error':>16}", flush=True)
     X = np.asarray(graph.coordinates).T
     pipe = _pipeline(graph, SmoothRecovery(), seed, weights="positive")
     for m in (50, 125, 250, 500):
         pipe.set_params(sampler__n_measurements=m).fit(X)
-        _print_row(graph.n_nodes, m, pipe["sampler"].n_hops_, snr_scorer(pipe, X))
+        row = _row(graph.n_nodes, m, pipe["sampler"].n_hops_)
+        print(f"{row} {10 ** (-snr_scorer(pipe, X) / 20):>16.1e}", flush=True)
     return pipe, X
 
 
@@ -153,8 +152,8 @@ def _draw(path: Path, search: GridSearchCV, bunny: Pipeline, X: Any) -> None:
     left, right = top.subplots(1, 2)
     top.suptitle("Sparse signals on the Minnesota roads", weight="bold")
     plotting.plot_sampling(search, ax=left)
-    plotting.plot_search(search, ax=right)
-    right.images[0].colorbar.set_label("signal-to-error ratio (dB)")
+    plotting.plot_search(search, min_score=_EXACT, ax=right)
+    right.images[0].colorbar.set_label("share of draws that recover exactly")
     m = bunny["sampler"].n_measurements
     bottom.suptitle(f"The bunny's height from {m} sums", weight="bold")
     axes = bottom.subplots(1, 3)

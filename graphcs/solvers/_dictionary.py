@@ -9,10 +9,18 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import norm as sparse_norm
 
 from graphcs._runtime.aliases import Array
-from graphcs._runtime.arrays import dense
+from graphcs._runtime.arrays import dense, first_best, with_values
 from graphcs._runtime.jit import lean_kernel, simd_kernel
 from graphcs._runtime.parallel import map_threads, slices
 from graphcs._runtime.vectors import add_rows, clear
+
+# A generous bound on the error of a float32 inner product of unit vectors.
+ROUNDING = 2e-6
+# Fewer signals than this are not worth waiting for a kernel to compile.
+MANY_SIGNALS = 16
+# A sparse ΦU is stored densely up to this many entries, which is faster.
+_MAX_DENSE = 2**22
+_MAX_GRAM_BYTES = 2**28
 
 
 def row_norms(rows: Any) -> Array:
@@ -32,7 +40,11 @@ def unit_rows(Y: Array) -> tuple[Array, Array]:
 
 def combine_rows(weights: Array, rows: Array, out: Array) -> None:
     """Set `out` to ``weights @ rows``, in time linear in the nonzero weights."""
-    _combine_rows(weights, rows, out, np.empty(len(rows), int), np.empty(len(rows)))
+    if len(weights) < MANY_SIGNALS or rows.size < 2**18:
+        used = weights.any(axis=0)
+        out[:] = weights[:, used] @ rows[used]
+    else:
+        _combine_rows(weights, rows, out, np.empty(len(rows), int), np.empty(len(rows)))
 
 
 @simd_kernel
@@ -47,9 +59,6 @@ def _combine_rows(
                 count += 1
         clear(out[i])
         add_rows(out[i], values, rows, which[:count])
-
-
-_MAX_GRAM_BYTES = 2**28
 
 
 class Blocks(NamedTuple):
@@ -69,18 +78,24 @@ class Dictionary:
 
     Both hold one in each row. A vector that Φ does not see leaves rounding error, which
     must not be scaled up: an atom below `floor` times its vector's length becomes 0.
-    What is costly is worked out when it is first needed, and then kept.
+    Many sparse atoms stay sparse, and `stored` holds them in either form. What is
+    costly is worked out when it is first needed, and then kept.
     """
 
-    def __init__(
-        self, atoms: Array, vectors: Any, lengths: Array, floor: float
-    ) -> None:
-        self.atoms, self.vectors, self.lengths = atoms, vectors, lengths
+    def __init__(self, atoms: Any, vectors: Any, lengths: Array, floor: float) -> None:
+        self.shape, self.vectors, self.lengths = atoms.shape, vectors, lengths
+        size = self.shape[0] * self.shape[1]
+        self.is_sparse = sparse.issparse(atoms) and size > _MAX_DENSE + 10 * atoms.nnz
         self.norms, self._floor = row_norms(atoms), floor
-        unseen = self.norms <= floor * lengths
-        atoms[unseen] = self.norms[unseen] = 0
-        self.n_unseen = int(unseen.sum())
-        self.scale = ~unseen / np.where(unseen, 1, self.norms)
+        seen = self.norms > floor * lengths
+        if self.is_sparse:
+            self.stored = _scale_rows(atoms, seen)
+        else:
+            self.stored = np.ascontiguousarray(dense(atoms))
+            self.stored[~seen] = 0
+        self.norms *= seen
+        self.n_unseen = int(np.count_nonzero(~seen))
+        self.scale = seen / np.where(seen, self.norms, 1)
         self._grams: dict[bool, Array] = {}
         self.is_best = False  # whether other bases have been tried in vain
 
@@ -91,7 +106,7 @@ class Dictionary:
         """Multiply Φ and the basis."""
         floor = 1e-11 * np.abs(matrix.data).max(initial=0)
         if sparse.issparse(vectors):
-            atoms = np.ascontiguousarray(dense(vectors @ matrix.T))
+            atoms = sparse.csr_array(vectors @ matrix.T)
             return cls(atoms, vectors, row_norms(vectors), floor)
         atoms = np.empty((len(vectors), matrix.shape[0]))
 
@@ -107,9 +122,24 @@ class Dictionary:
         """Keep a mask of the measurements, and the first `count` vectors."""
         if kept.all() and count is None:
             return self
-        atoms = self.atoms[:count].compress(kept, axis=1)
+        atoms = self.stored[:count]
+        atoms = atoms[:, kept] if self.is_sparse else atoms.compress(kept, axis=1)
         vectors = self.vectors if count is None else self.vectors[:count]
         return Dictionary(atoms, vectors, self.lengths[:count], self._floor)
+
+    def take(self, which: Any) -> Array:
+        """Return some of the atoms as dense rows."""
+        return dense(self.stored[which])
+
+    def best_atom(self, residual: Array) -> int:
+        """Find the first of the atoms that are best aligned with `residual`."""
+        # Float32 is twice as fast, and leaves only the near ties to settle.
+        direction = residual / np.linalg.norm(residual)
+        cosines = np.abs(self.rough @ direction.astype(np.float32))
+        near = np.flatnonzero(cosines >= cosines.max() - 2 * ROUNDING)
+        if len(near) == 1:
+            return near[0]
+        return near[first_best(np.abs(self.stored[near] @ residual) * self.scale[near])]
 
     def gram(
         self, n_signals: int, rough: bool = False, n_jobs: int | None = None
@@ -130,21 +160,25 @@ class Dictionary:
         return self._grams[rough]
 
     @cached_property
-    def rough(self) -> Array:
-        """The `unit` atoms in float32."""
-        out = np.empty(self.atoms.shape, np.float32)
-        return np.multiply(self.atoms, self.scale[:, None], out=out)
+    def atoms(self) -> Array:
+        """All the atoms as a dense array."""
+        return dense(self.stored)
 
     @cached_property
-    def unit(self) -> Array:
+    def unit(self) -> Any:
         """The atoms scaled to length 1, or 0."""
-        return self.atoms * self.scale[:, None]
+        return _scale_rows(self.stored, self.scale)
+
+    @cached_property
+    def rough(self) -> Any:
+        """The `unit` atoms in float32."""
+        return _scale_rows(self.stored, self.scale, np.float32)
 
     @cached_property
     def sees_everything(self) -> bool:
         """Whether the measurements fix every signal of the basis, sparse or not."""
         needed = min(self.vectors.shape)
-        return self.atoms.shape[1] >= needed and self.blocks.ranks.sum() >= needed
+        return self.shape[1] >= needed and self.blocks.ranks.sum() >= needed
 
     @cached_property
     def n_independent(self) -> int:
@@ -164,8 +198,8 @@ class Dictionary:
     @cached_property
     def evenness(self) -> float:
         """How evenly the atoms fill the space that they span: 1 at best, or near 0."""
-        spread = np.sum(_small_gram(self.unit) ** 2) * self.blocks.ranks.sum()
-        return (len(self.atoms) - self.n_unseen) ** 2 / spread if spread else 1.0
+        spread = (_small_gram(self.unit) ** 2).sum() * self.blocks.ranks.sum()
+        return (self.shape[0] - self.n_unseen) ** 2 / spread if spread else 1.0
 
     @cached_property
     def gains(self) -> Array:
@@ -181,18 +215,32 @@ class Dictionary:
     @cached_property
     def blocks(self) -> Blocks:
         """Group the atoms that share measurements."""
-        (n_atoms, m), pattern = self.atoms.shape, np.abs(self.unit) > 1e-10
-        if pattern.all(axis=1).any() and pattern.any(axis=1).all():
+        (n_atoms, m), pattern = self.shape, abs(self.unit) > 1e-10
+        if (
+            not self.is_sparse
+            and pattern.all(axis=1).any()
+            and pattern.any(axis=1).all()
+        ):
             ranks = np.array([_rank(self.unit)])
             return Blocks(np.zeros(n_atoms, int), np.zeros(m, int), ranks)
         pattern = sparse.csr_array(pattern)
         links = sparse.block_array([[None, pattern], [pattern.T, None]])
         count, labels = csgraph.connected_components(links, directed=False)
         of_atom, of_sum = np.split(labels, [n_atoms])
+        if self.is_sparse:  # too large to factor, but random weights give the most rank
+            pattern = with_values(pattern, pattern.data)
+            matched = csgraph.maximum_bipartite_matching(pattern) >= 0
+            return Blocks(of_atom, of_sum, np.bincount(of_sum[matched], None, count))
         ranks = np.zeros(count, int)
         for block in np.intersect1d(of_atom, of_sum):
             ranks[block] = _rank(self.unit[np.ix_(of_atom == block, of_sum == block)])
         return Blocks(of_atom, of_sum, ranks)
+
+
+def _scale_rows(rows: Any, factors: Array, dtype: type = float) -> Any:
+    if sparse.issparse(rows):
+        return sparse.csr_array(rows.multiply(factors[:, None]), dtype=dtype)
+    return np.multiply(rows, factors[:, None], out=np.empty(rows.shape, dtype))
 
 
 @lean_kernel
@@ -225,8 +273,8 @@ def _gram(rows: Array, n_jobs: int | None) -> Array:
     return gram
 
 
-def _small_gram(matrix: Array) -> Array:
-    wide = matrix if len(matrix) < matrix.shape[1] else matrix.T
+def _small_gram(matrix: Any) -> Any:
+    wide = matrix if matrix.shape[0] < matrix.shape[1] else matrix.T
     return wide @ wide.T
 
 

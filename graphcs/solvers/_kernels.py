@@ -13,12 +13,10 @@ import numpy as np
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.jit import simd_kernel
 from graphcs._runtime.vectors import add_rows, add_scaled, clear, copy, correlate, dot
-from graphcs.solvers._dictionary import Dictionary, unit_rows
+from graphcs.solvers._dictionary import ROUNDING, Dictionary, unit_rows
 
 Factors = tuple[Array, Array, Array, Array]
 
-# A generous bound on the error of a float32 inner product of unit vectors.
-ROUNDING = 2e-6
 # Correlations are searched in runs of this many.
 RUN = 64
 # The correlations may lag by this share of the largest, and each of the k coefficients
@@ -234,7 +232,8 @@ def _best_atom(
                 if abs(part[i]) >= bar:
                     j = run * RUN + i
                     value = abs(dot(atoms[j], r)) * scale[j]
-                    if value > best_value or (value == best_value and j < best):
+                    # Near ties go to the first atom, as in `first_best`.
+                    if value > best_value * (1 - 1e-9 if j < best else 1 + 1e-9):
                         best, best_value = j, value
                         bar = max(bar, np.float32(value - slack))
         run = run + 1 if run + 1 < len(peaks) else 0

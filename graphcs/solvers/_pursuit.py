@@ -3,22 +3,58 @@
 from typing import Any
 
 import numpy as np
-from scipy import linalg, special
-from scipy.special import gammaln
+from scipy import linalg, sparse, special
 
 from graphcs._runtime.aliases import Array
-from graphcs._runtime.arrays import dense
-from graphcs.solvers._dictionary import Dictionary, row_norms, unit_rows
-from graphcs.solvers._kernels import (
+from graphcs._runtime.parallel import slices
+from graphcs.solvers._dictionary import (
+    MANY_SIGNALS,
     ROUNDING,
-    fit_by_gram,
-    new_factors,
-    new_scratch,
-    pursue_all,
+    Dictionary,
+    row_norms,
+    unit_rows,
 )
+from graphcs.solvers._kernels import fit_by_gram, new_factors, new_scratch, pursue_all
 
-# Fewer signals do not repay the time that the shortcut takes to compile.
-_MANY = 200
+# NumPy takes this many steps in about 0.1 s. The kernel takes seconds to compile.
+_MANY_STEPS = 2000
+# In a large sparse dictionary, so many atoms in a row at the noise end the search.
+_PATIENCE = 32
+
+
+def pursue(
+    dictionary: Dictionary, y: Array, most: int, tol: float
+) -> tuple[Array, list[float], Array]:
+    """Fit `y`, of length 1, with at `most` so many atoms, or until `tol` is reached.
+
+    Returns the coefficients, the residual's length after 0, 1, 2, ... atoms, and
+    orthonormal rows that span the chosen atoms. `pursue_all` is its compiled form.
+    """
+    residual, path = y.copy(), [float(np.linalg.norm(y))]
+    chosen: list[int] = []
+    Q = np.empty((most, len(y)))
+    while (k := len(chosen)) < most and path[-1] > tol:
+        best = dictionary.best_atom(residual)
+        new = dictionary.take([best])[0] * dictionary.scale[best]
+        if abs(new @ residual) <= 1e-12 * path[-1]:
+            break
+        for _ in range(2):  # Gram-Schmidt, again if it cancels much of the atom
+            new -= (Q[:k] @ new) @ Q[:k]
+            if (length := np.linalg.norm(new)) > 0.7:
+                break
+        if length <= 1e-10:
+            break
+        Q[k] = new / length
+        residual -= (Q[k] @ residual) * Q[k]
+        chosen.append(best)
+        path.append(float(np.linalg.norm(residual)))
+    Q, coefficients = Q[:k], np.zeros(dictionary.shape[0])
+    if chosen:
+        R = Q @ dictionary.take(chosen).T
+        coefficients[chosen] = linalg.solve_triangular(R, Q @ y, check_finite=False)
+    # Atoms picked by mistake end with a coefficient of rounding size.
+    coefficients[np.abs(coefficients) <= 1e-13 * dictionary.scale] = 0
+    return coefficients, path, Q
 
 
 class Pursuit:
@@ -31,13 +67,16 @@ class Pursuit:
         tol: float,
         n_jobs: int | None = None,
     ) -> None:
-        self.dictionary, self.tol, self.rough = dictionary, tol, dictionary.rough
-        self.gram = dictionary.gram(n_signals, rough=True, n_jobs=n_jobs)
-        self.is_batch = n_signals >= _MANY and len(self.gram) > 0 and tol < ROUNDING
+        self.dictionary, self.n_signals, self.tol = dictionary, n_signals, tol
+        self.is_batch = n_signals >= MANY_SIGNALS and not dictionary.is_sparse
+        if self.is_batch:
+            self.gram = dictionary.gram(n_signals, rough=True, n_jobs=n_jobs)
 
     def fit(self, Y: Array, out: Array, most: int | Array) -> Array:
         """Write fits of at `most` so many atoms; tell which of them reach `tol`."""
-        if not (self.is_batch and isinstance(most, int) and 4 * most <= Y.shape[1]):
+        is_large = self.is_batch and self.n_signals >= 200 and len(self.gram) > 0
+        is_large = is_large and self.tol < ROUNDING
+        if not (is_large and isinstance(most, int) and 4 * most <= Y.shape[1]):
             return self._fit(Y, out, most) <= self.tol
         residuals = fit_by_gram(self.dictionary, self.gram, Y, out, most, self.tol)
         if (rest := np.flatnonzero(np.isnan(residuals))).size:
@@ -47,7 +86,7 @@ class Pursuit:
         return residuals <= self.tol
 
     def _fit(self, Y: Array, out: Array, most: int | Array) -> Array:
-        return np.fmin.reduce(self._run(Y, out, most, 0)[0], axis=1)
+        return np.fmin.reduce(self._run(Y, out, most, None), axis=1)
 
     def fit_exactly(
         self, Y: Array, out: Array, most: int
@@ -56,36 +95,42 @@ class Pursuit:
 
         A path holds the relative residual after 0, 1, 2, ... atoms, and then NaN.
         """
-        m = Y.shape[1]
-        paths, normals = self._run(Y, out, most, m)
+        dictionary, m = self.dictionary, Y.shape[1]
+        normals = np.tile(probe(m), (len(Y), 1))
+        paths = self._run(Y, out, most, normals)
         rows, counts = np.arange(len(Y)), np.count_nonzero(paths >= 0, axis=1) - 1
         ends = paths[rows, counts]
         drops = paths[rows, np.maximum(counts - 1, 0)] / np.maximum(ends, 1e-300)
-        cosines = unit_rows(normals)[0].astype(np.float32) @ self.rough.T
-        unseen, fits = self.dictionary.n_unseen, ends <= self.tol
+        cosines = unit_rows(normals)[0].astype(np.float32) @ dictionary.rough.T
+        unseen, fits = dictionary.n_unseen, ends <= self.tol
         return fits, fits & screen(cosines, counts, drops, m, unseen, self.tol), paths
 
     def _run(
-        self, Y: Array, out: Array, most: int | Array, normal_size: int
-    ) -> tuple[Array, Array]:
-        K, m = self.rough.shape
+        self, Y: Array, out: Array, most: int | Array, normals: Array | None
+    ) -> Array:
+        """Return the paths; make any `normals` orthogonal to each signal's atoms."""
+        dictionary, (K, m) = self.dictionary, self.dictionary.shape
         limits = np.minimum(np.broadcast_to(most, len(Y)), min(K, m), dtype=np.int64)
         most = int(limits.max(initial=1))
         Y, units = unit_rows(Y)
-        correlations = np.zeros((len(Y), K), np.float32)
-        if len(Y) > 8:  # or the kernel finds them sooner, as BLAS would copy the atoms
-            np.matmul(Y.astype(np.float32), self.rough.T, out=correlations)
-        normals = np.tile(probe(normal_size), (len(Y), 1))
-        paths = np.full((len(Y), most + 1), np.nan)
-        pursue_all(
-            (self.dictionary.atoms, self.dictionary.scale, self.rough, self.gram),
-            (Y, correlations, correlations.view(np.int32), units, limits),
-            (out, normals, paths),
-            self.tol,
-            new_factors(most, m),
-            new_scratch(most, K, m),
-        )
-        return paths, normals
+        paths = np.full((len(Y), min(K, m) + 1), np.nan)
+        if self.is_batch and self.n_signals * most >= _MANY_STEPS:
+            correlations = Y.astype(np.float32) @ dictionary.rough.T
+            pursue_all(
+                (dictionary.atoms, dictionary.scale, dictionary.rough, self.gram),
+                (Y, correlations, correlations.view(np.int32), units, limits),
+                (out, np.empty((len(Y), 0)) if normals is None else normals, paths),
+                self.tol,
+                new_factors(most, m),
+                new_scratch(most, K, m),
+            )
+            return paths
+        for i, y in enumerate(Y):
+            coefficients, path, Q = pursue(dictionary, y, limits[i], self.tol)
+            out[i], paths[i, : len(path)] = coefficients * units[i], path
+            if normals is not None:
+                normals[i] -= (Q @ normals[i]) @ Q
+        return paths
 
 
 # The k-th atom is kept if chance alone would offer fewer such atoms than the first
@@ -104,8 +149,16 @@ def pursue_to_the_noise(pursuit: Pursuit, Y: Array, out: Array) -> Array:
 
     Returns the mask of the latter.
     """
-    dictionary = pursuit.dictionary
-    fits, suspects, paths = pursuit.fit_exactly(Y, out, Y.shape[1])
+    dictionary, m = pursuit.dictionary, Y.shape[1]
+    # A large sparse dictionary would spend thousands of steps on fitting the noise.
+    most = 2 * _PATIENCE if dictionary.is_sparse else m
+    while True:
+        fits, suspects, paths = pursuit.fit_exactly(Y, out, most)
+        if most >= m or fits.all():
+            break
+        if _atoms_above_noise(dictionary, paths[~fits]).max() + _PATIENCE <= most:
+            break
+        most *= 4
     noisy = ~fits | unproven(dictionary, Y, out, suspects, pursuit.tol)
     if noisy.any():
         trimmed = np.empty((np.count_nonzero(noisy), out.shape[1]))
@@ -122,7 +175,7 @@ def _atoms_above_noise(dictionary: Dictionary, residuals: Array) -> Array:
     successive residuals has a beta distribution for any one atom. If no step is beyond
     chance, the most convincing one is taken.
     """
-    m, n_atoms = max(dictionary.n_independent, 2), len(dictionary.atoms)
+    m, n_atoms = max(dictionary.n_independent, 2), dictionary.shape[0]
     residuals = np.maximum(residuals[:, :m], np.finfo(float).eps)
     before, after = residuals[:, :-1], residuals[:, 1:]
     k = np.arange(1, residuals.shape[1])
@@ -160,7 +213,7 @@ def _leading_atoms(dictionary: Dictionary, y: Array, answer: Array) -> Array:
     sizes = np.abs(answer) * dictionary.norms
     order = np.argsort(-sizes)[: min(len(y), np.count_nonzero(sizes))]
     # The last column of R holds the parts of y along each new atom, and the rest.
-    parts = linalg.qr(np.c_[dictionary.atoms[order].T, y], mode="r")[0][:, -1]
+    parts = linalg.qr(np.c_[dictionary.take(order).T, y], mode="r")[0][:, -1]
     residuals = np.sqrt(np.cumsum(np.r_[parts, 0][::-1] ** 2)[::-1])[: len(order) + 1]
     return order[: _atoms_above_noise(dictionary, residuals[None])[0]]
 
@@ -174,10 +227,10 @@ def _expected_error(
     is the energy of the part of the signal that the fit leaves out.
     """
     blocks, dimensions = dictionary.blocks, dictionary.dimensions
-    Q, R = np.linalg.qr(dictionary.atoms[used].T)
+    Q, R = np.linalg.qr(dictionary.take(used).T)
     if (np.abs(R.diagonal()) <= 1e-12 * dictionary.norms[used]).any():
         return np.inf
-    inverse, vectors = linalg.lapack.dtrtri(R)[0], dense(dictionary.vectors[used])
+    inverse = linalg.lapack.dtrtri(R)[0]
     fit, residual = inverse @ (y @ Q), y - Q @ (y @ Q)
     counts = blocks.tally(used)
     spare = np.maximum(dimensions - counts, 1)
@@ -186,12 +239,14 @@ def _expected_error(
     luck = np.exp(np.minimum(2 * log_choices(blocks.tally(), counts) / spare, 100))
     left_out = np.sum(luck * noise * dimensions / dictionary.gains)
 
-    slack = _CLOSE * noise[blocks.of_atom[used]]
-    left_open = _largest_swap(dictionary, y, used, Q, inverse, slack)
     rest = answer.copy()
     rest[used] -= fit
-    error = left_out + left_open**2 + np.sum((rest * dictionary.lengths) ** 2)
-    return float(np.sqrt(error / max(np.sum((fit @ vectors) ** 2), 1e-300)))
+    error = left_out + np.sum((rest * dictionary.lengths) ** 2)
+    energy = max(np.sum((fit @ dictionary.vectors[used]) ** 2), 1e-300)
+    if error < energy:  # or it is hopeless already
+        slack = _CLOSE * noise[blocks.of_atom[used]]
+        error += _largest_swap(dictionary, y, used, Q, inverse, slack) ** 2
+    return float(np.sqrt(error / energy))
 
 
 def _largest_swap(
@@ -209,18 +264,32 @@ def _largest_swap(
     Taking up atom j then removes ``pull[j, i] ** 2 / room[j, i]`` of it again.
     """
     duals = inverse / row_norms(inverse)[:, None]
-    inside, own = dictionary.unit @ Q, duals @ (y @ Q)
-    along = inside @ duals.T
-    pull = (dictionary.unit @ (y - Q @ (y @ Q)))[:, None] + along * own
-    room = np.maximum(1 - row_norms(inside)[:, None] ** 2 + along**2, 1e-12)
-    regained = pull**2 / room
-    regained[used] = 0
-    i = np.flatnonzero((1 - 1e-9) * own**2 - regained.max(axis=0) < slack)
-    j = regained[:, i].argmax(axis=0)
-    weights = (pull[j, i] / room[j, i])[:, None]
-    dropped = duals[i] * (own[i, None] - weights * along[j, i, None])
-    changes = -(weights * inside[j] + dropped) @ inverse.T @ dictionary.vectors[used]
-    changes += weights * dictionary.scale[j, None] * dense(dictionary.vectors[j])
+    own, residual = duals @ (y @ Q), y - Q @ (y @ Q)
+
+    def weigh(atoms: Any) -> tuple[Array, Array, Array, Array]:
+        inside = atoms @ Q
+        along = inside @ duals.T
+        pull = (atoms @ residual)[:, None] + along * own
+        room = np.maximum(1 - row_norms(inside)[:, None] ** 2 + along**2, 1e-12)
+        return inside, along, pull, room
+
+    # A swap counts if it regains all but the slack. Bands keep the memory small.
+    best, bar = np.full(len(used), -1), (1 - 1e-9) * own**2 - slack
+    for band in slices(dictionary.shape[0], 2**18 // len(used)):
+        _, _, pull, room = weigh(dictionary.unit[band])
+        regained = pull**2 / room
+        regained[used[(band.start <= used) & (used < band.stop)] - band.start] = 0
+        top = regained.max(axis=0)
+        best = np.where(top > bar, band.start + regained.argmax(axis=0), best)
+        bar = np.maximum(bar, top)
+    i, j = np.flatnonzero(best >= 0), best[best >= 0]
+    inside, along, pull, room = weigh(dictionary.unit[j])
+    pairs = np.arange(len(i)), i
+    weights = (pull / room)[pairs][:, None]
+    dropped = duals[i] * (own[i, None] - weights * along[pairs][:, None])
+    mixes = -(weights * inside + dropped) @ inverse.T
+    mixes = np.c_[mixes, np.diag(weights[:, 0] * dictionary.scale[j])]
+    changes = sparse.csr_array(mixes) @ dictionary.vectors[np.r_[used, j]]
     return float(row_norms(changes).max(initial=0))
 
 
@@ -235,7 +304,7 @@ def probe(m: int) -> Array:
 
 def log_choices(n: Any, k: Any) -> Any:
     """Return the logarithm of the number of ways to choose k of n."""
-    return gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
+    return -special.betaln(k + 1, n - k + 1) - np.log(n + 1)
 
 
 def _beyond_chance(k: Any, m: Any, n_atoms: Any, misfit: float) -> Any:
@@ -270,7 +339,7 @@ def unproven(
 def _proves(dictionary: Dictionary, y: Array, sizes: Array, level: float) -> bool:
     """Judge the fit of `y`, of length 1, by the atoms that add more than `level`."""
     used = np.flatnonzero(sizes > level)
-    Q, R = linalg.qr(dictionary.atoms[used].T, mode="economic", check_finite=False)
+    Q, R = linalg.qr(dictionary.take(used).T, mode="economic", check_finite=False)
     misfit = np.linalg.norm(y - Q @ (y @ Q))
     if misfit > 5 * level:
         return False
@@ -288,19 +357,20 @@ def _has_rival(
     dictionary: Dictionary, used: Array, Q: Array, R: Array, level: float
 ) -> bool:
     """Tell whether another atom mimics those used, for a different signal."""
-    atoms, vectors = dictionary.atoms, dictionary.vectors
+    vectors = dictionary.vectors
     normal, limits = probe(len(Q)), level * dictionary.norms
     normal -= Q @ (normal @ Q)
-    close = np.abs(atoms @ normal) < limits
+    close = np.abs(dictionary.stored @ normal) < limits
     close[used] = False
     rivals = np.flatnonzero(close)
-    shares = atoms[rivals] @ Q
-    spanned = row_norms(atoms[rivals] - shares @ Q.T) < limits[rivals]
+    atoms = dictionary.take(rivals)
+    shares = atoms @ Q
+    spanned = row_norms(atoms - shares @ Q.T) < limits[rivals]
     if not spanned.any():
         return False
     mixes = linalg.lstsq(R, shares[spanned].T)[0].T
-    others = dense(vectors[rivals[spanned]])
-    changes = row_norms(others - mixes @ vectors[used])
+    others = vectors[rivals[spanned]]
+    changes = row_norms(others - sparse.csr_array(mixes) @ vectors[used])
     return bool((changes > 1e-4 * row_norms(others)).any())
 
 

@@ -20,7 +20,6 @@ from graphcs.datasets import make_sparse_signals
 from graphcs.graph import compute_basis
 from graphcs.solvers import _base as _in_basis
 from graphcs.solvers import _dictionary
-from graphcs.solvers import _pursuit as _omp
 from tests.helpers import geometric_graph, pipeline, relative_errors
 
 SPARSE = [OMPRecovery, BasisPursuitRecovery, SparseBayesRecovery]
@@ -112,9 +111,9 @@ def test_omp_recovers_minnesota_without_being_told_k(minnesota, support):
 
 
 @pytest.mark.usefixtures("_gram")
-@pytest.mark.parametrize("k", [1, 7, 30])
-def test_omp_is_scikit_learns_on_unit_columns(k, rng):
-    Psi, Y = rng.normal(size=(40, 700)), rng.normal(size=(9, 40))
+@pytest.mark.parametrize(("k", "n_signals"), [(1, 9), (7, 9), (30, 9), (30, 70)])
+def test_omp_is_scikit_learns_on_unit_columns(k, n_signals, rng):
+    Psi, Y = rng.normal(size=(40, 700)), rng.normal(size=(n_signals, 40))
     Psi *= 10 ** rng.uniform(-3, 3, 700)
     norms = np.linalg.norm(Psi, axis=0)
     expected = orthogonal_mp(Psi / norms, Y.T, n_nonzero_coefs=k).T
@@ -129,17 +128,17 @@ def test_putting_off_updates_changes_no_pick(coherence, rng):
         25, 1
     )
     Psi /= np.linalg.norm(Psi, axis=0)
-    C = rng.normal(size=(40, 500)) * (rng.uniform(size=(40, 500)) < 0.05)
-    Y = C**3 @ Psi.T + 1e-3 * rng.normal(size=(40, 120))
+    C = rng.normal(size=(50, 500)) * (rng.uniform(size=(50, 500)) < 0.05)
+    Y = C**3 @ Psi.T + 1e-3 * rng.normal(size=(50, 120))
     expected = orthogonal_mp(Psi, Y.T, n_nonzero_coefs=40).T
     assert_allclose(solve(OMPRecovery, Psi, Y, n_nonzero_coefs=40), expected, atol=1e-8)
 
 
+@quiet
+@pytest.mark.parametrize("k", [None, 12])
 @pytest.mark.parametrize("noise", [0, 1e-7, 1e-2])
 @pytest.mark.parametrize("kind", ["gaussian", "coherent", "ties", "few atoms"])
-def test_the_shortcut_for_large_batches_changes_no_answer(
-    kind, noise, rng, monkeypatch
-):
+def test_a_large_batch_gets_the_answers_of_its_rows_alone(kind, noise, k, rng):
     Psi = rng.normal(size=(60, 150))
     Psi = {
         "gaussian": Psi * 10 ** rng.uniform(-2, 2, 150),
@@ -150,21 +149,28 @@ def test_the_shortcut_for_large_batches_changes_no_answer(
     used = rng.uniform(size=(200, Psi.shape[1])) < np.linspace(0, 0.15, 200)[:, None]
     Y = (rng.normal(size=used.shape) * used) @ Psi.T
     Y += noise * rng.normal(size=Y.shape)
-    residuals, shortcut = [], _omp.fit_by_gram
+    together = solve(OMPRecovery, Psi, Y, n_nonzero_coefs=k)  # compiled
+    alone = solve(OMPRecovery, Psi, Y[::14], n_nonzero_coefs=k)  # in NumPy
+    assert_allclose(together[::14], alone, atol=1e-10)
 
-    def watched(*args):
-        found = shortcut(*args)
-        residuals.extend(found)
-        return found
 
-    monkeypatch.setattr(_omp, "fit_by_gram", watched)
-    together = solve(OMPRecovery, Psi, Y, n_nonzero_coefs=12)
-    assert len(residuals) == 200
-    if kind == "gaussian" and noise != 1e-7:
-        assert np.isfinite(residuals).mean() > 0.5
-    apart = [solve(OMPRecovery, Psi, y, n_nonzero_coefs=12) for y in np.split(Y, 2)]
-    assert len(residuals) == 200
-    assert_allclose(together, np.vstack(apart), atol=1e-10)
+@pytest.mark.parametrize("noise", [0, 1e-4])
+def test_events_in_a_large_sparse_basis_get_the_fit_on_their_support(noise, rng):
+    m, n = 800, 6000  # large enough for ΦU to stay sparse
+    rows, columns = rng.randint(m, size=8 * n), np.arange(n).repeat(8)
+    Phi = sparse.csr_array((rng.normal(size=8 * n), (rows, columns)), (m, n))
+    X = np.zeros((3, n))
+    for x, k in zip(X, (5, 70, 5), strict=True):
+        x[rng.choice(n, k, replace=False)] = rng.uniform(1, 2, k)
+    Y = X @ Phi.T + noise * rng.normal(size=(3, m))
+    Y[2, ::9] = np.nan
+    recovery = OMPRecovery(basis=sparse.eye_array(n), operator=Phi).fit(Y)
+    estimate = recovery.predict(Y)
+    for x, y, found in zip(X, Y, estimate, strict=True):
+        kept = ~np.isnan(y)
+        oracle = np.linalg.lstsq(Phi[kept][:, x != 0].toarray(), y[kept], rcond=None)[0]
+        assert_allclose(found[x != 0], oracle, atol=1e-10 + noise)
+    assert_allclose(estimate, X, atol=1e-10 + 5 * noise)
 
 
 def test_omp_stops_at_the_first_fit_within_tol(rng):

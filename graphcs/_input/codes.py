@@ -1,5 +1,6 @@
 """Noticing the numbers that publishers write for a missing reading."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,26 +13,19 @@ from graphcs.exceptions import DataWarning
 
 # Runs of nines, the ends of integer types, and the fill values of netCDF and of GIS.
 _NINES = [(10.0**i - 1) / 10**j for i in range(3, 10) for j in range(4) if i - j > 1]
-_ENDS = [32767, 32768, 65535, 2**31 - 1, 2**32 - 1, 8888, 7777]
+_ENDS = [32767, 3276.7, 32768, 3276.8, 65535, 6553.5, 2**31 - 1, 2**32 - 1, 8888, 7777]
 _FILLS = [1e20, 1e30, 9.96921e36, 3.4028235e38]
-_CODES = np.array([*_NINES, *_ENDS, *_FILLS])
-_CODES = np.r_[_CODES, -_CODES, -99]
-# Enough nodes to tell a code from a reading by.
-_N_WITNESSES = 16
-
-
-def _as_code(values: Array) -> Array:
-    """Return the code that each value is, as single precision sees it, or else 0."""
-    with np.errstate(over="ignore"):
-        rounded = values.astype(np.float32)
-    return np.where(np.isin(rounded, _CODES.astype(np.float32)), values, 0)
+_USUAL = np.array([*_NINES, *_ENDS, *_FILLS], np.float32)
+_USUAL = np.r_[_USUAL, -_USUAL, np.float32(-99)]
+# Enough nodes to tell a code from a reading by, and codes on either side of them.
+_N_WITNESSES, _MAX_CODES = 16, 4
 
 
 def find_codes(values: Any) -> dict[float, Array]:
     """Find codes such as -9999, each with the mask of nodes that hold it.
 
-    A code is one of the usual ones, is a node's lowest or highest value, and stands
-    apart from the true readings. Clean data costs two reductions, also with Dask.
+    Clean data costs two reductions, also with Dask: only if a node's lowest or highest
+    value stands apart from those of other nodes are a few columns looked at.
     """
     if hasattr(values, "tocsr"):
         ends = np.vstack([dense(values.min(axis=0)), dense(values.max(axis=0))])
@@ -40,19 +34,57 @@ def find_codes(values: Any) -> dict[float, Array]:
         ends = _ends(values.map_blocks(_ends, chunks=blocks, dtype=float).compute())
     else:
         ends = _ends(values)
-    ends, found = _as_code(ends), {}
-    for code in np.unique(ends[ends != 0]):
-        nodes = (ends == code).any(axis=0)
-        # The nodes that hold it come first; others help where those hold nothing else.
-        witnesses = np.sort(np.argsort(~nodes, kind="stable")[:_N_WITNESSES])
-        others = dense(values[:, witnesses]).ravel()
-        others = others[np.isfinite(others) & (_as_code(others) == 0)].astype(float)
-        if others.size > 1 and (
-            code < 0 <= others.min()
-            or abs(others - code).min() > max(np.ptp(others) / 2, 0.1 * abs(code))
-        ):
-            found[float(f"{code:.10g}" if abs(code) > 1e6 else f"{code:.7g}")] = nodes
+    found, varies = {}, ends[0] < ends[1]
+    for side, tips in zip((-1, 1), ends, strict=True):
+        order = np.argsort(-side * tips)  # the nodes that reach furthest come first
+        nodes = np.r_[order[varies[order]][:_N_WITNESSES], order[~varies[order]][:2]]
+        nodes.sort()
+        if not any(gap > 0.5 for _, gap in _extremes(ends[:, nodes], side)):
+            continue
+        readings, is_apart = dense(values[:, nodes]), False
+        for value, gap in _extremes(readings, side):
+            repeats = np.count_nonzero(readings[:, varies[nodes]] == value) > 1
+            needed = _needed_gap(value, repeats, readings)
+            is_apart |= gap > needed
+            if is_apart and needed < np.inf:
+                code = float(f"{value:.10g}" if abs(value) > 1e6 else f"{value:.7g}")
+                found[code] = dense((values == value).sum(axis=0)).ravel() > 0
     return found
+
+
+def _extremes(readings: Array, side: int) -> Iterator[tuple[Any, float]]:
+    """Yield the outermost values on one side, going outward, if they are large.
+
+    With each comes the gap to the next value inside it, as a multiple of the distance
+    from that one to the median of the distinct values.
+    """
+    distinct = np.unique(readings[np.isfinite(readings)])[::-side]
+    for k in reversed(range(min(_MAX_CODES, len(distinct) - 1))):
+        value, edge = distinct[k : k + 2].tolist()
+        reach = abs(edge - float(np.median(distinct[k + 1 :])))
+        if side < 0 and value <= -99 and edge > value / 10:
+            yield distinct[k], np.inf  # the quantity is hardly ever negative
+        elif abs(value) >= 50 or _is_usual(value):
+            yield distinct[k], abs(value - edge) / max(reach, abs(value) / 10)
+
+
+def _needed_gap(value: Any, repeats: bool, readings: Array) -> float:
+    """Return how far apart a value must stand to be a code; infinity if it is none."""
+    if _is_usual(value) and (repeats or not 0 < value < 100):
+        return 1
+    # Nature does not repeat an extreme exactly. A switch does, but has few values.
+    is_exact = repeats or (value <= -99 and value % 1 == 0)
+    if not is_exact or len(np.unique(readings)) < 8:
+        return np.inf
+    if value < 0:
+        return 2 if repeats else 4
+    # Rain is mostly zero, and its storms are far above the rest.
+    return 9 if np.nanmedian(readings) == 0 else 4
+
+
+def _is_usual(value: Any) -> bool:
+    with np.errstate(over="ignore"):
+        return np.float32(value) in _USUAL
 
 
 def _ends(values: Array) -> Array:

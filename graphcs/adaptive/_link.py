@@ -15,7 +15,6 @@ from graphcs.sensing._archive import File, Refused, read_archive, write_archive
 from graphcs.sensing._lookup import find_operator, steps_before
 from graphcs.sensing._operator import clusters_of, tracking_of
 
-_VERSION = 1
 # Rows are counted modulo this, as a key frame gives its place in four bytes.
 WRAP = 2**32
 
@@ -46,6 +45,7 @@ class End:
     """An end of the link."""
 
     _format: ClassVar[str]
+    _version: ClassVar[int] = 1
     # The integer attributes that a file holds beside the channels.
     _counters: ClassVar[tuple[str, ...]]
 
@@ -102,15 +102,16 @@ class End:
         entries["fingerprint"] = tracking_of(self.operator).fingerprint
         arrays = {name: np.concatenate(parts) for name, parts in self._arrays().items()}
         arrays["crc"] = np.array([channel.crc for channel in self._channels])
-        write_archive(path, self._format, _VERSION, entries, arrays)
+        write_archive(path, self._format, self._version, entries, arrays)
 
     def _resume(self, path: File) -> None:
-        with read_archive(path, self._format, _VERSION) as (entries, arrays):
+        with read_archive(path, self._format, self._version) as (entries, arrays):
             if entries["fingerprint"] != tracking_of(self.operator).fingerprint:
                 raise Refused(
                     f"{path} was saved with another operator. Load the one that it was "
                     "made with, or start both ends afresh."
                 )
+            entries.setdefault("decoded_to", entries["n_rows"])  # new in version 2
             for name in self._counters:
                 setattr(self, name, int(entries[name[1:]]))
             for name, parts in self._arrays().items():

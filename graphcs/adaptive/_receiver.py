@@ -7,13 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from graphcs._input.cells import as_index
 from graphcs._input.labels import labelled
 from graphcs._input.params import check_bounds, check_count, check_flag
 from graphcs._runtime.aliases import Array
+from graphcs._runtime.warn import warn
 from graphcs.adaptive._coding import decode
 from graphcs.adaptive._ends import HOLDS, Block, receive_codes
 from graphcs.adaptive._link import WRAP, ClusterState, End, header, next_crc
 from graphcs.adaptive._records import clip, restore
+from graphcs.exceptions import DataWarning
 from graphcs.sensing._archive import File
 from graphcs.sensing._lookup import fitted_steps
 from graphcs.sensing._operator import clusters_of, tracking_of
@@ -52,7 +55,8 @@ class Receiver(End):
     """
 
     _format = "graphcs.Receiver"
-    _counters = ("_n_rows", "_ahead", "_last_call")
+    _version = 2
+    _counters = ("_n_rows", "_ahead", "_last_call", "_decoded_to")
 
     def __init__(self, operator: Any, *, resume: File | None = None) -> None:
         super().__init__(operator)
@@ -60,6 +64,7 @@ class Receiver(End):
         self._bounds = check_bounds(given[-1] if given else None)
         self._n_rows = 0
         self._ahead = 0  # the rows by which the last key frames were ahead of that
+        self._decoded_to = 0  # the end of the last block of which a packet was used
         self._last_call = 0  # a CRC of its packets
         if resume is not None:
             self._resume(resume)
@@ -75,8 +80,8 @@ class Receiver(End):
     ) -> tuple[Any, Any]:
         """Decode the next block. After an error, the state is as it was.
 
-        Call it once for each block that was sent, even if no packet came. After blocks
-        that were skipped, it takes key frames in two calls to find the place again.
+        Call it once for each block that was sent, even if no packet came. After too
+        few calls or too many, it takes key frames in two calls to find the place again.
 
         Parameters
         ----------
@@ -108,7 +113,8 @@ class Receiver(End):
                 "If a block went by without packets of its own, pass {} for it."
             )
         ahead = 0 if opened else self._find_sender(arrived, index, count)
-        if 0 < ahead == self._ahead:
+        # Key frames of rows that were already decoded are repeats, however many come.
+        if ahead and ahead == self._ahead and start + ahead >= self._decoded_to:
             start, ahead = start + ahead, 0
             phases = tracking.phases(index, count, start)
             opened = self._open(arrived, start, phases)
@@ -117,9 +123,20 @@ class Receiver(End):
         outputs: Any = X, bounds
         if as_frame:
             outputs = tuple(labelled(a, self.operator.labels, index) for a in outputs)
+        surplus = self._n_rows - start
         self._channels, self._n_rows, self._last_call = channels, start + count, call
+        if opened:
+            self._decoded_to = self._n_rows
         if opened or ahead:
             self._ahead = ahead
+        if surplus > 0:
+            warn(
+                f"The receiver had counted {surplus} rows more than the sender, and "
+                "now takes the sender's count. That is right if receive was called too "
+                "often. If the packets are late instead, these estimates are of "
+                "earlier rows: use Gateway and Server, whose packets say when.",
+                DataWarning,
+            )
         return outputs
 
     def _read(self, packets: Any) -> dict[int, bytes]:
@@ -196,7 +213,7 @@ class Receiver(End):
 def _read_rows(rows: Any) -> tuple[Any, int]:
     """Return the index of a block, if it is given, and its number of rows."""
     if np.ndim(rows) == 1 and len(rows):
-        return rows if hasattr(rows, "get_indexer") else np.asarray(rows), len(rows)
+        return as_index(rows), len(rows)
     if np.ndim(rows):
         raise ValueError(
             "rows must be the block's number of rows, or their times; got shape "

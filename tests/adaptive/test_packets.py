@@ -10,6 +10,7 @@ from sklearn.preprocessing import StandardScaler
 from graphcs import Graph, UniformSampler
 from graphcs.adaptive._coding import decode, encode, first_memory
 from graphcs.adaptive._ends import Block
+from graphcs.exceptions import DataWarning
 from graphcs.network import Receiver, Sender
 from graphcs.priors import SeasonalPrior
 from graphcs.sensing._operator import clusters_of
@@ -115,6 +116,30 @@ def test_a_receiver_that_missed_blocks_finds_its_place(pipe, X):
     assert is_sure == [0, 0, 1, 1]
 
 
+def test_a_receiver_that_was_called_too_often_finds_its_place(pipe, X):
+    sender, receiver = Sender(pipe), Receiver(pipe)
+
+    def is_sure(rows):
+        estimate, bound = receiver.receive(sender.send(rows, receiver.out_of_step), 5)
+        assert is_true(rows, estimate, bound)
+        return np.isfinite(bound).all()
+
+    assert is_sure(X[:5])
+    receiver.receive({}, 5)
+    assert not is_sure(X[5:10])
+    with pytest.warns(DataWarning, match="5 rows more than the sender"):
+        assert is_sure(X[10:15])
+    assert is_sure(X[15:20])
+
+
+def test_key_frames_that_were_decoded_never_set_the_receiver_back(plain, X):
+    sender, receiver = Sender(plain, refresh_every=1), Receiver(plain)
+    packets = [sender.send(rows) for rows in np.split(X[:40], 5)]
+    bounds = [receiver.receive(block, 8)[1] for block in packets * 2]
+    assert np.isfinite(bounds[:5]).all()
+    assert np.isinf(bounds[5:]).all()
+
+
 def test_another_operator_or_a_wrong_count_is_noticed(graph, plain, X):
     retrained = adaptive(graph, max_error=0.3).fit(moving_signals(graph, 201))
     assert np.isinf(Receiver(plain).receive(Sender(retrained).send(X[:8]), 8)[1]).all()
@@ -196,6 +221,16 @@ def test_labels_and_times_pass_through(graph):
     assert np.isinf(Receiver(pipe).receive(packets, times[6:10])[1]).all()
     with pytest.raises(ValueError, match="rows have none"):
         Receiver(pipe).receive(packets, 4)
+
+
+def test_a_receiver_takes_a_column_of_zoned_times(graph):
+    polars = pytest.importorskip("polars")
+    times = pd.date_range("2025-06-01", periods=200, freq="h", tz="Europe/Berlin")
+    frame = pd.DataFrame(moving_signals(graph, 200), times.rename("time"))
+    table = polars.from_pandas(frame.add_prefix("s").reset_index())
+    pipe = adaptive(graph, max_error=1, prior=SeasonalPrior("1D")).fit(table)
+    packets = Sender(pipe).send(table[5:9])
+    assert np.isfinite(Receiver(pipe).receive(packets, table["time"][5:9])[1]).all()
 
 
 def test_any_bytes_decode_to_a_block_that_codes_back(plain, rng):

@@ -25,10 +25,10 @@ def answers(block):
     return np.array([estimates, np.nan_to_num(bounds, nan=np.inf)])
 
 
-@pytest.mark.parametrize(("resume", "start"), [(None, 0), (FOLDER / "receiver.npz", 4)])
-def test_the_receiver_decodes_as_it_did(resume, start):
-    receiver = Receiver(OPERATOR, resume=resume)
-    for block in EXCHANGE[start:]:
+@pytest.mark.parametrize("file", [None, "receiver.npz", "receiver_version2.npz"])
+def test_the_receiver_decodes_as_it_did(file):
+    receiver = Receiver(OPERATOR, resume=file and FOLDER / file)
+    for block in EXCHANGE[4 if file else 0 :]:
         assert_allclose(receiver.receive(packets(block), 12), answers(block), atol=1e-6)
 
 

@@ -1,7 +1,6 @@
 """What each node sends to whom, in which packets, and what that costs."""
 
-from graphcs.adaptive._receiver import Receiver
-from graphcs.adaptive._sender import Sender
+from graphcs.adaptive._lockstep import Receiver, Sender
 from graphcs.network._plan import Energy, RoutePlan
 from graphcs.network._routing import plan_collection, plan_routes
 

@@ -9,8 +9,15 @@ from graphcs._base_recovery import BaseRecovery, Compute
 from graphcs._input.params import check_bounds, check_flag
 from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array, Labels, MatrixLike
+from graphcs.base import BaseSampler
 from graphcs.sensing._operator import SensingOperator
 from graphcs.sensing._saving import Saved
+
+
+class LazySampler(BaseSampler):
+    """A sampler that has its own default for m, and loads signals only to learn."""
+
+    _takes_plain_input = False
 
 
 class BoundedRecovery(BaseRecovery):

@@ -8,13 +8,16 @@ import numpy as np
 from graphcs._input.cells import as_items, as_numbers
 from graphcs._input.labels import (
     arrange,
+    check_labels,
     find_labels,
     is_default,
+    is_text,
     name_nodes,
     quote,
+    warn_if_misnumbered,
 )
 from graphcs._input.params import is_integer
-from graphcs._input.tables import axis_labels, read_columns, read_table
+from graphcs._input.tables import Table, axis_labels, read_columns, read_table
 from graphcs._runtime.aliases import Array, Labels, MatrixLike
 from graphcs._runtime.optional import is_instance
 from graphcs._runtime.warn import warn
@@ -29,6 +32,11 @@ class Nodes(NamedTuple):
     column: Array | None = None  # the user's position for each node, if they differ
     # Whether an integer that is both a position and a label means the position.
     indices_first: bool = False
+
+    @property
+    def places(self) -> Array:
+        """The user's column for each node."""
+        return np.arange(self.n_nodes) if self.column is None else self.column
 
     def select(self, selection: Any, name: str) -> Any:
         """Turn indices, a mask or labels into a mask of nodes; None stays None."""
@@ -144,6 +152,26 @@ class Nodes(NamedTuple):
                 "or a mask."
             )
         return nodes
+
+
+def address_nodes(
+    n: int, labels: Labels | None, table: Table | None, positional: bool
+) -> Nodes:
+    """Settle the labels of `n` nodes, and each one's place among the table's columns.
+
+    A graph's `labels` come first; without any, the columns name the nodes. If
+    `positional`, integers in a selection stay positions in that case.
+    """
+    if table is None:
+        return Nodes(n, labels)
+    columns = table.columns
+    if labels is not None:
+        if columns is None:
+            warn_if_misnumbered(labels, "The graph's nodes are")
+        return Nodes(n, labels, arrange(columns, labels, "columns of X"))
+    if columns is None or (len(set(columns)) < n and not is_text(columns)):
+        return Nodes(n)
+    return Nodes(n, check_labels(columns), indices_first=positional)
 
 
 def refuse_integer_mask(items: Any, size: int, name: str) -> None:

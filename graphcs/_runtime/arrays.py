@@ -67,3 +67,16 @@ def first_best(scores: Array) -> int:
     """Return the lowest index of the top score, so that rounding breaks no tie."""
     top = scores.max()
     return int(np.argmax(scores >= top - 1e-9 * abs(top)))
+
+
+def spread_rows(count: int, size: int) -> Array:
+    """Draw a row from each of `size` runs; even steps could keep to one time of day."""
+    edges = np.arange(size + 1) * count // size
+    return np.random.RandomState(0).randint(edges[:-1], edges[1:])
+
+
+def reader(nodes: Array, n: int, weights: Array | None = None) -> sparse.csr_array:
+    """Return the Φ whose row i reads ``nodes[i]`` alone."""
+    m = len(nodes)
+    data = np.ones(m) if weights is None else weights
+    return sparse.csr_array((data, nodes, np.arange(m + 1)), (m, n))

@@ -1,35 +1,37 @@
 """Local sums that each aggregator chooses anew at every instant."""
 
 from numbers import Real
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from sklearn.utils import Tags
 
+from graphcs._bases import LazySampler
 from graphcs._input.arrays import refuse_infinity
-from graphcs._input.labels import name_nodes, quote
+from graphcs._input.labels import name_nodes, quote, spell_like
+from graphcs._input.nodes import Nodes
 from graphcs._input.params import check_amount, is_auto, is_integer
 from graphcs._input.tables import Table
-from graphcs._runtime.aliases import Array, GraphLike
+from graphcs._runtime.aliases import Array, GraphLike, Labels
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.parallel import single_threaded_blas
 from graphcs.adaptive._records import measure
 from graphcs.adaptive._training import design_tracking
-from graphcs.base import BaseSampler
 from graphcs.graph._dominating import CoverSearch
+from graphcs.graph._graph import Graph
 from graphcs.graph._hops import nearest_target
 from graphcs.priors import EmpiricalPrior
 from graphcs.priors._base import fit_prior
 from graphcs.priors._model import SignalModel
-from graphcs.sensing._operator import SensingOperator, replace
-from graphcs.sensing._problem import Problem
+from graphcs.sensing._operator import SensingOperator, relabelled, replace
+from graphcs.temporal._slots import build_slots
 
 # A cluster of c members has about 4c² weights, which are held dense.
 _MAX_MEMBERS, _MAX_SQUARES = 1000, 20_000_000
 _MAX_ROWS = 10_000
 
 
-class AdaptiveLocalAggregationSampler(BaseSampler):
+class AdaptiveLocalAggregationSampler(LazySampler):
     """Send only the local sums that correct the receiver, and bound every error.
 
     Each node belongs to its nearest aggregator. The aggregator and `TrackingRecovery`
@@ -93,8 +95,6 @@ class AdaptiveLocalAggregationSampler(BaseSampler):
     True
     """
 
-    _transforms_in_blocks = False
-
     def __init__(
         self,
         graph: GraphLike = None,
@@ -114,24 +114,27 @@ class AdaptiveLocalAggregationSampler(BaseSampler):
         self.required = required
         self.prior = prior
 
-    def _build_operator(self, problem: Problem) -> SensingOperator:
-        bounds, graph = self._read_bounds(problem), problem.graph
-        aggregators, owner, p = self._find_clusters(problem)
+    def build_operator(
+        self, graph: Graph, n_measurements: Any, signals: Any
+    ) -> SensingOperator:
+        bounds = self._read_bounds(self._user_nodes(graph))
+        aggregators, owner, p = self._find_clusters(graph, n_measurements)
         sizes = np.bincount(owner)
         _check_sizes(sizes)
         clusters = np.split(np.argsort(owner, kind="stable"), np.cumsum(sizes)[:-1])
         with single_threaded_blas():
-            X, model = self._read_history(problem)
+            X, model = self._read_history(graph, signals)
             matrix, heights, tracking = design_tracking(
-                graph, clusters, X, model, bounds, problem.n_measurements
+                graph, clusters, X, model, bounds, n_measurements
             )
-        self.n_hops_, self.dominating_set_ = p, problem.column[aggregators]
+        self.n_hops_ = p
+        self.dominating_set_ = self._user_nodes(graph).places[aggregators]
         self.prior_ = None if model is None else model.fitted_prior(keep=False)
         operator = SensingOperator(matrix, graph=graph, n_hops=p)
         nodes = np.repeat(aggregators, heights).astype(np.int64)
         return replace(operator, nodes=nodes, tracking=tracking)
 
-    def _read_bounds(self, problem: Problem) -> Array | None:
+    def _read_bounds(self, nodes: Nodes) -> Array | None:
         """Return `max_error` for each node, or None under a budget."""
         if (self.max_error is None) == (self.n_measurements is None):
             given = "neither" if self.max_error is None else "both"
@@ -145,51 +148,53 @@ class AdaptiveLocalAggregationSampler(BaseSampler):
         if isinstance(self.max_error, Real | str):
             also = "one for each node"
             bound = check_amount("max_error", self.max_error, also=also, zero=False)
-            return np.full(problem.n_nodes, bound)
-        bounds = problem.per_node(self.max_error, "max_error").astype(float)
+            return np.full(nodes.n_nodes, bound)
+        bounds = nodes.per_node(self.max_error, "max_error").astype(float)
         if (bad := ~(np.isfinite(bounds) & (bounds > 0))).any():
             raise ValueError(
                 "max_error must be a finite number above 0 at each node, but nodes "
-                f"{name_nodes(np.flatnonzero(bad), problem.labels)} have "
+                f"{name_nodes(np.flatnonzero(bad), nodes.labels)} have "
                 f"{quote(bounds[bad].tolist())}."
             )
         return bounds
 
-    def _find_clusters(self, problem: Problem) -> tuple[Array, Array, int]:
+    def _find_clusters(
+        self, graph: Graph, budget: int | None
+    ) -> tuple[Array, Array, int]:
         """Return the aggregators, each node's place among them, and p."""
-        n, p = problem.n_nodes, self.n_hops
+        n, p, nodes = graph.n_nodes, self.n_hops, self._user_nodes(graph)
         if not (is_auto(p) or (is_integer(p) and int(p) >= 0)):
             raise ValueError(
                 f"n_hops must be an integer of at least 0, or 'auto'; got {p!r}."
             )
-        candidates = problem.select(self.candidates, "candidates")
-        required = problem.select(self.required, "required")
-        search = CoverSearch(problem.graph, "degree", candidates, required)
+        candidates = nodes.select(self.candidates, "candidates")
+        required = nodes.select(self.required, "required")
+        search = CoverSearch(graph, "degree", candidates, required)
         if p == 0 and search.eligible.all():
             return np.arange(n), np.arange(n), 0
         if is_auto(p):
             # An aggregator may send less than one sum an instant, so any m will do.
-            m = max(problem.n_measurements or round(n / 10), search.minimum)
+            m = max(budget or round(n / 10), search.minimum)
             _check_sizes(np.array([-(-n // m)]))
             cover = search.find(m, "auto")
         else:
             cover = search.at(int(p))
         return cover.nodes, nearest_target(search.edges, cover.nodes)[1], cover.n_hops
 
-    def _read_history(self, problem: Problem) -> tuple[Array, SignalModel | None]:
+    def _read_history(
+        self, graph: Graph, signals: Any
+    ) -> tuple[Array, SignalModel | None]:
         """Return the last training rows less their season, and any prior."""
-        signals = None if problem.signals is None else dense(problem.signals)
-        X = np.empty((0, problem.n_nodes)) if signals is None else signals[-_MAX_ROWS:]
+        signals = None if signals is None else dense(signals)
+        X = np.empty((0, graph.n_nodes)) if signals is None else signals[-_MAX_ROWS:]
         if signals is not None:
             refuse_infinity(signals, "X", "node")  # a Dask array has not been scanned
         is_default = self.prior is None or isinstance(self.prior, EmpiricalPrior)
         if is_default and np.isnan(X).all():
             return X, None
         # Stuck and silent nodes are tracked like any other, so they need no warning.
-        index = problem.index
-        model = fit_prior(
-            self.prior, signals, problem.graph, problem.nodes, index, warn=False
-        )
+        nodes, index = self._user_nodes(graph), self._index
+        model = fit_prior(self.prior, signals, graph, nodes, index, warn=False)
         if season := model.season:
             index = None if index is None else index[-len(X) :]
             rest = X - season.offsets(index, len(X), start=-len(X))
@@ -199,11 +204,10 @@ class AdaptiveLocalAggregationSampler(BaseSampler):
             X = rest
         return X.astype(float, copy=False), model
 
-    def _build_slots(self, problem: Problem, period: int) -> list[SensingOperator]:
-        raise ValueError(
-            "AdaptiveLocalAggregationSampler chooses its sums anew at each instant, so "
-            "it cannot take turns. Use it without ScheduledSampler."
-        )
+    def _adopt(self, operator: SensingOperator, columns: Labels | None) -> None:
+        # The far end of a link has only the operator to label its results by.
+        own = spell_like(columns, operator.labels)
+        super()._adopt(relabelled(operator, own) if own else operator, columns)
 
     def _measure(self, signals: Table) -> Array:
         X = dense(signals.values)
@@ -216,6 +220,14 @@ class AdaptiveLocalAggregationSampler(BaseSampler):
         # Sums rounded to float32 could break the bound.
         tags.transformer_tags.preserves_dtype = ["float64"]
         return tags
+
+
+@build_slots.register
+def _refuse_turns(sampler: AdaptiveLocalAggregationSampler, *_: Any) -> NoReturn:
+    raise ValueError(
+        "AdaptiveLocalAggregationSampler chooses its sums anew at each instant, so it "
+        "cannot take turns. Use it without ScheduledSampler."
+    )
 
 
 def _check_sizes(sizes: Array) -> None:

@@ -363,3 +363,8 @@ class CoverSearch:
                 f"{MAX_WORK:.0e}. Use dominating_set='fast', or more measurements and "
                 "fewer hops."
             )
+
+
+def default_count(graph: Graph, m: int | None) -> int:
+    """Return `m`; by default, as many as the paper's sampler takes with one hop."""
+    return m or len(CoverSearch(graph).at(1).nodes)

@@ -11,7 +11,7 @@ from graphcs._runtime.aliases import Array
 from graphcs._runtime.arrays import dense, entry_rows, with_weights
 from graphcs._runtime.jit import lean_kernel
 from graphcs._runtime.parallel import map_threads, progress, slices
-from graphcs.graph._graph import Graph, incoming
+from graphcs.graph._graph import Graph, assemble, incoming
 
 Edges = tuple[Array, Array]
 Scratch = tuple[Array, Array]
@@ -247,3 +247,18 @@ def _strongest(edges: sparse.csr_array, count: int) -> sparse.csr_array:
         return edges
     kept, rows, _ = _rank(edges, count)
     return sparse.csr_array((weights[kept], (rows, edges.indices[kept])), edges.shape)
+
+
+def bridged(graph: Graph, live: Array) -> Graph:
+    """Return the graph of the `live` nodes, joined across the others.
+
+    Each other node merges into the nearest live one that it can send to, so nothing
+    falls apart, and every edge stands for a real path.
+    """
+    owner = nearest_target(in_edges(graph), live)[1]
+    owned = np.flatnonzero(owner >= 0)
+    entries = np.ones(len(owned)), (owned, owner[owned])
+    owners = sparse.csr_array(entries, (graph.n_nodes, len(live)))
+    senders = graph.adjacency[live] if graph.directed else owners.T @ graph.adjacency
+    labels = graph.labels and tuple(graph.labels[node] for node in live)
+    return assemble(senders @ owners, labels)

@@ -6,18 +6,15 @@ from graphcs._input.params import check_amount, check_count, check_flag
 from graphcs._runtime.aliases import GraphLike, Seed
 from graphcs._runtime.parallel import progress
 from graphcs.learned._weights import optimize_weights, unit_rows, useful_rank
-from graphcs.priors._model import SignalModel
+from graphcs.priors._sampler import PriorSampler, Problem
 from graphcs.priors._validation import Channel, choose_shrinkage
 from graphcs.randomized._local import LocalAggregationSampler, gaussian_weights
 from graphcs.sensing import SensingOperator
-from graphcs.sensing._problem import Problem
-from graphcs.temporal._schedule import Designer, design_weights
-from graphcs.temporal._slots import TurnLearningSampler
 
 _MAX_ENTRIES = 200_000_000
 
 
-class LearnedLocalAggregationSampler(TurnLearningSampler, LocalAggregationSampler):
+class LearnedLocalAggregationSampler(PriorSampler, LocalAggregationSampler):
     """Measure real signals by local sums with weights learned from examples.
 
     The aggregators and neighborhoods are those of `RandomizedLocalAggregationSampler`.
@@ -115,12 +112,13 @@ class LearnedLocalAggregationSampler(TurnLearningSampler, LocalAggregationSample
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def _design(self, problem: Problem, model: SignalModel) -> SensingOperator:
+    def _design(self, problem: Problem) -> SensingOperator:
+        graph, m, _, model = problem
         check_amount("noise", self.noise)
         check_count("max_iter", self.max_iter)
-        _check_size(problem.n_measurements or 1, problem.n_nodes)
+        _check_size(m or 1, graph.n_nodes)
         overlap = check_flag("overlap", self.overlap)
-        nodes, mask = self._place(problem, overlap, model.unseen)
+        nodes, mask = self._place(graph, m, overlap, model.unseen)
         _check_size(*mask.shape)
         start = unit_rows(gaussian_weights(mask, self.random_state))
         with progress("Learning weights", None, self.verbose) as advance:
@@ -131,13 +129,7 @@ class LearnedLocalAggregationSampler(TurnLearningSampler, LocalAggregationSample
             matrix, self.n_iter_ = optimize_weights(
                 start, covariance, self.noise, self.max_iter, advance
             )
-        return SensingOperator(matrix, nodes, problem.graph, self.n_hops_)
-
-    def _designer(
-        self, problem: Problem, model: SignalModel, plain: SensingOperator, period: int
-    ) -> Designer:
-        settings = self.noise, self.max_iter, self.random_state
-        return design_weights(plain.matrix, period, *settings)
+        return SensingOperator(matrix, nodes, graph, self.n_hops_)
 
 
 def _check_size(m: int, n: int) -> None:

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from graphcs._input.labels import find_labels, name_nodes, quote
+from graphcs._input.nodes import Nodes
 from graphcs._input.params import check_amount, check_count, is_integer
 from graphcs._runtime.aliases import Array
 from graphcs.graph._build import chord, ground_distances, metric_points
 from graphcs.placement._limits import Limits, complete, pack
+from graphcs.priors._sampler import Problem
 from graphcs.randomized._selection import read_nodes
-from graphcs.sensing._problem import Problem
 
 _MAX_DEFAULT, _MAX_SIZE = 100, 2000
 _NO_GROUP = object()
@@ -21,18 +22,20 @@ def read_limits(
     sampler: Any, problem: Problem, reported: Array
 ) -> tuple[Limits, Array]:
     """Return the sampler's constraints, and some set of nodes that keeps them."""
-    allowed, required = read_nodes(problem, sampler.candidates, sampler.required)
+    allowed, required = read_nodes(
+        problem.nodes, problem.n_measurements, sampler.candidates, sampler.required
+    )
     _check_reported(problem, allowed, required, reported)
-    limits = Limits.free(problem.n_nodes, problem.n_measurements)
+    limits = Limits.free(problem.nodes.n_nodes, problem.n_measurements)
     limits = limits._replace(allowed=allowed & reported, required=required)
     names: list[Any] = []
     if _both(sampler, "costs", "budget"):
-        costs = _read_costs(problem, sampler.costs, limits.allowed)
+        costs = _read_costs(problem.nodes, sampler.costs, limits.allowed)
         budget = check_amount("budget", sampler.budget)
         limits = limits._replace(costs=costs, budget=budget)
     if _both(sampler, "groups", "max_per_group"):
-        groups, names = _read_groups(problem, sampler.groups)
-        caps = _read_caps(sampler.max_per_group, names, problem.n_nodes)
+        groups, names = _read_groups(problem.nodes, sampler.groups)
+        caps = _read_caps(sampler.max_per_group, names, problem.nodes.n_nodes)
         limits = limits._replace(groups=groups, caps=caps)
     distance = 0.0
     if sampler.min_distance is not None:
@@ -43,7 +46,7 @@ def read_limits(
     check_required(limits, problem, names, distance)
 
     if limits.size is None and sampler.budget is None:
-        tenth = min(max(1, round(problem.n_nodes / 10)), _MAX_DEFAULT)
+        tenth = min(max(1, round(problem.nodes.n_nodes / 10)), _MAX_DEFAULT)
         fit = len(pack(limits._replace(size=max(tenth, required.sum()))))
         limits = limits._replace(size=fit or None)
     feasible = find_feasible(limits, reported, distance)
@@ -55,27 +58,27 @@ def read_limits(
     return limits, feasible
 
 
-def read_targets(problem: Problem, targets: Any, reported: Array) -> Array:
+def read_targets(nodes: Nodes, targets: Any, reported: Array) -> Array:
     """Return a weight for each node, 0 where there is no reading to learn from."""
     if targets is None:
         return reported.astype(float)
-    if _are_weights(problem, targets):
-        weights = problem.per_node(targets, "targets", fill=0)
-        _check_amounts(problem, weights, "targets")
+    if _are_weights(nodes, targets):
+        weights = nodes.per_node(targets, "targets", fill=0)
+        _check_amounts(nodes, weights, "targets")
     else:
-        weights = problem.select(targets, "targets").astype(float)
+        weights = nodes.select(targets, "targets").astype(float)
     if not weights.any():
         raise ValueError("targets gives no node any weight. Pass None for all nodes.")
     if not weights[reported].any():
         raise ValueError(
-            f"The targets {_name(problem, weights > 0)} have no usable training "
+            f"The targets {_name(nodes, weights > 0)} have no usable training "
             "reading, so nothing tells which nodes predict them. Add readings, or "
             "other targets."
         )
     return reported * weights / weights.max()
 
 
-def _are_weights(problem: Problem, targets: Any) -> bool:
+def _are_weights(nodes: Nodes, targets: Any) -> bool:
     """Tell a number for each node from a list of nodes."""
     if isinstance(targets, Mapping):
         return True
@@ -87,19 +90,19 @@ def _are_weights(problem: Problem, targets: Any) -> bool:
     keys = list(targets.keys()) if hasattr(targets, "keys") else None  # a Series
     if keys and not all(map(is_integer, keys)):
         return True
-    if len(items) != problem.n_nodes:
+    if len(items) != nodes.n_nodes:
         if keys:
             raise ValueError(
                 "targets is a Series of integers under integers, which could be nodes "
                 "or weights. Pass targets.tolist() for nodes, or targets.to_dict()."
             )
         return False
-    everywhere = find_labels(items, problem.labels or tuple(range(len(items))))
+    everywhere = find_labels(items, nodes.labels or tuple(range(len(items))))
     return len(set(everywhere) - {-1}) < len(items)
 
 
-def _name(problem: Problem, mask: Array) -> str:
-    return name_nodes(np.flatnonzero(mask), problem.labels)
+def _name(nodes: Nodes, mask: Array) -> str:
+    return name_nodes(np.flatnonzero(mask), nodes.labels)
 
 
 def _both(sampler: Any, values: str, limit: str) -> bool:
@@ -116,7 +119,7 @@ def _check_reported(
 ) -> None:
     if (required & ~reported).any():
         raise ValueError(
-            f"The required nodes {_name(problem, required & ~reported)} have no "
+            f"The required nodes {_name(problem.nodes, required & ~reported)} have no "
             "usable training reading, so nothing tells what theirs would say of the "
             "others. Add readings, or leave them out of required."
         )
@@ -124,29 +127,29 @@ def _check_reported(
     if usable < m:
         raise ValueError(
             f"n_measurements={m} is more than the {usable} candidates that can be "
-            f"chosen, since {_name(problem, allowed & ~reported)} have no usable "
+            f"chosen, since {_name(problem.nodes, allowed & ~reported)} have no usable "
             "training reading. Lower it, or add readings or candidates."
         )
 
 
-def _check_amounts(problem: Problem, values: Array, name: str, hint: str = "") -> None:
+def _check_amounts(nodes: Nodes, values: Array, name: str, hint: str = "") -> None:
     if (bad := ~np.isfinite(values) | (values < 0)).any():
         raise ValueError(
             f"{name} must be finite numbers of at least 0, but nodes "
-            f"{_name(problem, bad)} have {quote(values[bad].tolist())}.{hint}"
+            f"{_name(nodes, bad)} have {quote(values[bad].tolist())}.{hint}"
         )
 
 
-def _read_costs(problem: Problem, costs: Any, allowed: Array) -> Array:
-    costs = np.where(allowed, problem.per_node(costs, "costs", fill=np.nan), 0)
+def _read_costs(nodes: Nodes, costs: Any, allowed: Array) -> Array:
+    costs = np.where(allowed, nodes.per_node(costs, "costs", fill=np.nan), 0)
     hint = " Give each candidate a cost, or leave it out of candidates."
-    _check_amounts(problem, costs, "costs", hint)
+    _check_amounts(nodes, costs, "costs", hint)
     return costs
 
 
-def _read_groups(problem: Problem, groups: Any) -> tuple[Array, list[Any]]:
+def _read_groups(nodes: Nodes, groups: Any) -> tuple[Array, list[Any]]:
     """Number the groups; nodes in none get the number after the last."""
-    values = problem.per_node(groups, "groups", fill=_NO_GROUP, numeric=False)
+    values = nodes.per_node(groups, "groups", fill=_NO_GROUP, numeric=False)
     names = [name for name in dict.fromkeys(values) if name is not _NO_GROUP]
     numbers = {name: number for number, name in enumerate(names)}
     return np.array([numbers.get(value, len(names)) for value in values]), names
@@ -185,7 +188,7 @@ def check_required(
     limits: Limits, problem: Problem, groups: list[Any], min_distance: float
 ) -> None:
     """Refuse required nodes that break a constraint among themselves."""
-    required, labels = np.flatnonzero(limits.required), problem.labels
+    required, labels = np.flatnonzero(limits.required), problem.nodes.labels
     if limits.money(required) < 0:
         raise ValueError(
             f"The required nodes cost {limits.costs[required].sum():g}, more than "

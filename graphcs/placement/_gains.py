@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from graphcs._runtime.aliases import Array
 from graphcs.priors._covariance import Covariance
@@ -39,13 +39,6 @@ class Goal(NamedTuple):
         return gaussian.blend(
             shrinkage, rank, np.where(self.targets, self.targets, others)
         )
-
-
-def reader(nodes: Array, n: int, weights: Array | None = None) -> sparse.csr_array:
-    """Return the Φ whose row i reads ``nodes[i]`` alone."""
-    m = len(nodes)
-    data = np.ones(m) if weights is None else weights
-    return sparse.csr_array((data, nodes, np.arange(m + 1)), (m, n))
 
 
 def target_gram(covariance: Covariance, targets: Array) -> Array:

@@ -5,8 +5,9 @@ from scipy import linalg
 from sklearn.isotonic import isotonic_regression
 
 from graphcs._runtime.aliases import Array
+from graphcs._runtime.arrays import reader
 from graphcs._runtime.parallel import slices
-from graphcs.placement._gains import Goal, reader
+from graphcs.placement._gains import Goal
 from graphcs.placement._search import Thinned, choose_nodes
 from graphcs.priors._covariance import cholesky
 from graphcs.priors._model import Gaussian, SignalModel

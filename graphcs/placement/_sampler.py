@@ -1,25 +1,24 @@
 """Single nodes, chosen from training signals."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from graphcs._input.params import check_amount
 from graphcs._runtime.aliases import Array, GraphLike
+from graphcs._runtime.arrays import reader
 from graphcs.learned._weights import useful_rank
 from graphcs.placement._constraints import read_limits, read_targets
-from graphcs.placement._gains import Goal, reader
+from graphcs.placement._gains import Goal
 from graphcs.placement._held_out import model_errors, reliability, validate
 from graphcs.placement._limits import Limits
 from graphcs.placement._search import choose_nodes, thin
-from graphcs.priors._model import SignalModel
+from graphcs.priors._covariance import Covariance
+from graphcs.priors._sampler import PriorSampler, Problem
 from graphcs.priors._validation import Channel, choose_shrinkage
-from graphcs.randomized._selection import select
 from graphcs.sensing import SensingOperator
 from graphcs.sensing._operator import replace
-from graphcs.sensing._problem import Problem
-from graphcs.temporal._schedule import Designer, design_nodes
-from graphcs.temporal._slots import TurnLearningSampler
 
 # The nodes by which the shrinkage is judged are chosen with this one.
 _FIRST_SHRINKAGE = 0.1
@@ -27,7 +26,7 @@ _FIRST_SHRINKAGE = 0.1
 _EXACT_UP_TO = 1024
 
 
-class LearnedNodeSampler(TurnLearningSampler):
+class LearnedNodeSampler(PriorSampler):
     """Read the nodes that best tell the others, as learned from examples.
 
     The nodes leave the least error of `WienerRecovery` at `targets`, under the
@@ -141,9 +140,10 @@ class LearnedNodeSampler(TurnLearningSampler):
         self.noise = noise
         self.shrinkage = shrinkage
 
-    def _design(self, problem: Problem, model: SignalModel) -> SensingOperator:
-        goal, limits, feasible = _read_task(self, problem, model)
-        gaussian, n = model.gaussian(), problem.n_nodes
+    def _design(self, problem: Problem) -> SensingOperator:
+        goal, limits, feasible = _read_task(self, problem)
+        model, n = problem.model, problem.nodes.n_nodes
+        gaussian = model.gaussian()
         spread = gaussian.variances(_FIRST_SHRINKAGE)
         rank = max(useful_rank(len(feasible)), _EXACT_UP_TO**2 // n)
         if model.shrinkage is None:
@@ -167,16 +167,17 @@ class LearnedNodeSampler(TurnLearningSampler):
         # The model says where the error lies, and the held-out signals how large it is.
         if curve[-1] > 0 and (modelled := np.average(variance, weights=goal.targets)):
             variance *= curve[-1] ** 2 / modelled
-        self._error_left = np.sqrt(variance)[np.argsort(problem.column)]
-        return replace(select(problem, nodes), optimism=ratio)
+        self._error_left = np.sqrt(variance)[np.argsort(problem.nodes.places)]
+        operator = SensingOperator(reader(nodes, n), nodes, problem.graph, n_hops=0)
+        return replace(operator, optimism=ratio)
 
-    def _designer(
-        self, problem: Problem, model: SignalModel, plain: SensingOperator, period: int
-    ) -> Designer:
-        task = _read_task(self, problem, model)
-        return design_nodes(
-            lambda C: choose_nodes(C, *task, thorough=False), period, self.noise
-        )
+
+def node_chooser(
+    sampler: LearnedNodeSampler, problem: Problem
+) -> Callable[[Covariance], Array]:
+    """Return a quick search within the sampler's limits, for any covariance."""
+    task = _read_task(sampler, problem)
+    return lambda covariance: choose_nodes(covariance, *task, thorough=False)
 
 
 def error_left(sampler: LearnedNodeSampler) -> Array:
@@ -185,12 +186,12 @@ def error_left(sampler: LearnedNodeSampler) -> Array:
 
 
 def _read_task(
-    sampler: LearnedNodeSampler, problem: Problem, model: SignalModel
+    sampler: LearnedNodeSampler, problem: Problem
 ) -> tuple[Goal, Limits, Array]:
     """Return what to aim for, the limits, and some set of nodes that keeps them."""
-    noise = check_amount("noise", sampler.noise)
+    noise, model = check_amount("noise", sampler.noise), problem.model
     known = model.record()[1]
     reported: Any = known.any(axis=0)
     limits, feasible = read_limits(sampler, problem, reported)
-    targets = read_targets(problem, sampler.targets, reported)
+    targets = read_targets(problem.nodes, sampler.targets, reported)
     return Goal(targets, reliability(known, model.unseen), noise), limits, feasible

@@ -8,6 +8,7 @@ import numpy as np
 from graphcs._input.arrays import refuse_infinity
 from graphcs._input.lazy import is_lazy, reduce_rows
 from graphcs._runtime.aliases import Array
+from graphcs._runtime.arrays import spread_rows
 from graphcs._runtime.parallel import slices
 
 # Whatever takes many passes, or single rows, is done on a sample of about this size.
@@ -48,12 +49,6 @@ class Survey(NamedTuple):
         rows, sample = (np.concatenate([self[i], other[i]]) for i in (0, 1))
         first, sums = np.minimum(self.first, other.first), self.sums + other.sums
         return Survey(rows, sample, first, self.has_gaps or other.has_gaps, sums)
-
-
-def spread_rows(count: int, size: int) -> Array:
-    """Draw a row from each of `size` runs; even steps could keep to one time of day."""
-    edges = np.arange(size + 1) * count // size
-    return np.random.RandomState(0).randint(edges[:-1], edges[1:])
 
 
 def survey(signals: Any) -> Survey:

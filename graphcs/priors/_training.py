@@ -10,9 +10,10 @@ from graphcs._input.lazy import is_lazy
 from graphcs._runtime.aliases import Labels
 from graphcs._runtime.arrays import dense
 from graphcs.graph._graph import Graph, graph_digest, origin_of, reordered
+from graphcs.graph._hops import bridged
 from graphcs.priors._stuck import find_stuck
 from graphcs.priors._survey import Survey, Usable, survey
-from graphcs.priors._unseen import Extension, bridged
+from graphcs.priors._unseen import Extension
 
 _N_FOLDS = 5
 

@@ -1,26 +1,10 @@
-"""Nodes without usable readings: the graph of the others, and how they follow those."""
+"""Nodes without usable readings: how they follow the others."""
 
 import numpy as np
 from scipy import sparse
 
 from graphcs._runtime.aliases import Array
-from graphcs.graph._graph import Graph, assemble, symmetrized
-from graphcs.graph._hops import in_edges, nearest_target
-
-
-def bridged(graph: Graph, live: Array) -> Graph:
-    """Return the graph of the `live` nodes, joined across the others.
-
-    Each other node merges into the nearest live one that it can send to, so nothing
-    falls apart, and every edge stands for a real path.
-    """
-    owner = nearest_target(in_edges(graph), live)[1]
-    owned = np.flatnonzero(owner >= 0)
-    entries = np.ones(len(owned)), (owned, owner[owned])
-    owners = sparse.csr_array(entries, (graph.n_nodes, len(live)))
-    senders = graph.adjacency[live] if graph.directed else owners.T @ graph.adjacency
-    labels = graph.labels and tuple(graph.labels[node] for node in live)
-    return assemble(senders @ owners, labels)
+from graphcs.graph._graph import Graph, symmetrized
 
 
 class Extension:

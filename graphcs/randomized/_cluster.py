@@ -7,20 +7,20 @@ import numpy as np
 from scipy.spatial import KDTree, distance
 from sklearn.base import clone
 
+from graphcs._bases import LazySampler
 from graphcs._input.coordinates import check_coordinates, coordinate_labels
 from graphcs._input.params import check_count, check_seed
 from graphcs._runtime.aliases import Array, GraphLike, MatrixLike, Seed
 from graphcs._runtime.arrays import dense, fill_with_means
-from graphcs.base import BaseSampler
 from graphcs.graph._build import metric_points, neighbor_graph
+from graphcs.graph._dominating import default_count
 from graphcs.graph._graph import Graph
 from graphcs.graph._hops import check_weight_count
 from graphcs.randomized._local import gaussian_weights, partition_mask
 from graphcs.sensing import SensingOperator
-from graphcs.sensing._problem import Problem
 
 
-class ClusterAggregationSampler(BaseSampler):
+class ClusterAggregationSampler(LazySampler):
     """Measure each spatial cluster by random sums of its own: a block-diagonal Φ.
 
     Every node joins the nearest cluster head. The heads share the m sums in
@@ -94,39 +94,43 @@ class ClusterAggregationSampler(BaseSampler):
         points = check_coordinates(self.coordinates, count, labels)
         return Graph(neighbor_graph(points), labels=labels)
 
-    def _build_operator(self, problem: Problem) -> SensingOperator:
-        graph, rng = problem.graph, check_seed(self.random_state)
+    def build_operator(
+        self, graph: Graph, n_measurements: Any, signals: Any
+    ) -> SensingOperator:
+        nodes, rng = self._user_nodes(graph), check_seed(self.random_state)
         if self.coordinates is not None:
-            points = check_coordinates(self.coordinates, *problem.nodes[:3])
+            points = check_coordinates(self.coordinates, *nodes[:3])
             graph = Graph(graph, coordinates=points)
         elif graph.coordinates is not None:
             points = metric_points(graph)
         elif self.graph is None:
-            points = fill_with_means(dense(problem.signals)).T
+            points = fill_with_means(dense(signals)).T
         else:
             raise ValueError(
                 "ClusterAggregationSampler needs the nodes' positions, and the graph "
                 "has none. Pass coordinates=..., one row for each node."
             )
 
-        heads = self._choose_heads(points, problem, rng)
+        m = default_count(graph, n_measurements)
+        heads = self._choose_heads(points, m, n_measurements or len(points), rng)
         owner = KDTree(points[heads]).query(points)[1]
         owner[heads] = np.arange(len(heads))  # even where two heads coincide
         sizes = np.bincount(owner)
-        rows = _share_rows(sizes, max(problem.budget(), len(heads)))
+        rows = _share_rows(sizes, max(m, len(heads)))
         check_weight_count(sizes[rows].sum())
-        self.heads_ = problem.column[heads]
-        self.labels_ = owner[np.argsort(problem.column)]
+        self.heads_ = nodes.places[heads]
+        self.labels_ = owner[np.argsort(nodes.places)]
         matrix = gaussian_weights(partition_mask(owner, len(heads))[rows], rng)
         return SensingOperator(matrix, heads[rows], graph)
 
-    def _choose_heads(self, points: Array, problem: Problem, rng: Any) -> Array:
+    def _choose_heads(self, points: Array, m: int, most: int, rng: Any) -> Array:
+        """Choose at most `most` heads, for about `m` sums."""
         n, count = len(points), self.n_clusters
         if count is None:
-            default = min(problem.budget(), round(n**0.5))
+            default = min(m, round(n**0.5))
             count = getattr(self.clusterer, "n_clusters", default)
         also = "None; each cluster takes a node and a measurement"
-        count = check_count("n_clusters", count, problem.n_measurements or n, also)
+        count = check_count("n_clusters", count, most, also)
         if self.clusterer is None:
             return rng.choice(n, count, replace=False)
 

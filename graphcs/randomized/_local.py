@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from graphcs._bases import LazySampler
 from graphcs._input.labels import name_nodes
 from graphcs._input.params import (
     check_choice,
@@ -16,19 +17,17 @@ from graphcs._input.params import (
 from graphcs._runtime.aliases import Array, Seed
 from graphcs._runtime.arrays import with_weights
 from graphcs._runtime.parallel import progress
-from graphcs.base import BaseSampler
 from graphcs.graph._dominating import Cover, CoverSearch
 from graphcs.graph._graph import Graph, assemble
 from graphcs.graph._hops import (
     MAX_WEIGHTS,
+    bridged,
     check_weight_count,
     in_edges,
     nearest_target,
     neighborhoods,
 )
-from graphcs.priors._unseen import bridged
 from graphcs.randomized._growth import insert_nodes, repeat_rows
-from graphcs.sensing._problem import Problem
 
 
 def gaussian_weights(mask: sparse.csr_array, random_state: Seed) -> sparse.csr_array:
@@ -55,7 +54,7 @@ class _Placed(NamedTuple):
     n_dominating: int
 
 
-class LocalAggregationSampler(BaseSampler):
+class LocalAggregationSampler(LazySampler):
     """A sampler whose rows are supported on p-hop neighborhoods."""
 
     n_hops: int | str
@@ -67,7 +66,11 @@ class LocalAggregationSampler(BaseSampler):
     verbose: bool
 
     def _place(
-        self, problem: Problem, overlap: bool = True, unseen: Array | None = None
+        self,
+        graph: Graph,
+        m: int | None,
+        overlap: bool = True,
+        unseen: Array | None = None,
     ) -> tuple[Array, sparse.csr_array]:
         """Return each row's aggregator and the mask of Φ; set their attributes.
 
@@ -75,20 +78,20 @@ class LocalAggregationSampler(BaseSampler):
         """
         check_choice("strategy", self.strategy, ("insert", "repeat"))
         check_n_jobs(self.n_jobs)
-        graph, m = problem.graph, problem.n_measurements
-        candidates = problem.select(self.candidates, "candidates")
-        required = problem.select(self.required, "required")
+        nodes = self._user_nodes(graph)
+        candidates = nodes.select(self.candidates, "candidates")
+        required = nodes.select(self.required, "required")
         if unseen is None or not unseen.any():
             search = self._search(graph, candidates, required)
             placed = self._grow(search, search.find(m, self.n_hops), m, overlap)
         else:
-            placed = self._place_around(problem, candidates, required, overlap, unseen)
+            placed = self._place_around(graph, m, candidates, required, overlap, unseen)
 
         self.n_hops_ = placed.n_hops
-        self.dominating_set_ = problem.column[placed.nodes[: placed.n_dominating]]
+        self.dominating_set_ = nodes.places[placed.nodes[: placed.n_dominating]]
         self.multiplicity_ = np.empty(graph.n_nodes, np.int64)
         counts = np.bincount(placed.mask.indices, minlength=graph.n_nodes)
-        self.multiplicity_[problem.column] = counts
+        self.multiplicity_[nodes.places] = counts
         return placed.nodes, placed.mask
 
     def _search(self, graph: Graph, candidates: Any, required: Any) -> CoverSearch:
@@ -120,14 +123,14 @@ class LocalAggregationSampler(BaseSampler):
 
     def _place_around(
         self,
-        problem: Problem,
+        graph: Graph,
+        m: int | None,
         candidates: Any,
         required: Any,
         overlap: bool,
         unseen: Array,
     ) -> _Placed:
         """Place the sums on a graph of the nodes that report, and map them back."""
-        graph, m = problem.graph, problem.n_measurements
         if m is not None and m > (count := np.count_nonzero(~unseen)):
             raise ValueError(
                 f"Only {count} of the {len(unseen)} nodes have usable training "

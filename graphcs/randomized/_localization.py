@@ -1,21 +1,23 @@
 """The sampler of Sakiyama, Tanaka, Tanaka and Ortega."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
+from graphcs._bases import LazySampler
 from graphcs._input.params import check_amount, check_count
 from graphcs._runtime.aliases import GraphLike
 from graphcs._runtime.arrays import first_best
 from graphcs._runtime.optional import quiet_pygsp
 from graphcs._runtime.parallel import progress
-from graphcs.base import BaseSampler
-from graphcs.graph._graph import symmetrized
+from graphcs.graph._dominating import default_count
+from graphcs.graph._graph import Graph, symmetrized
 from graphcs.randomized._selection import select
 from graphcs.sensing import SensingOperator
-from graphcs.sensing._problem import Problem
 
 
-class LocalizationSampler(BaseSampler):
+class LocalizationSampler(LazySampler):
     """Read nodes whose heat kernels cover the graph evenly, for smooth signals.
 
     The kernel is exp(−`scale` L / 2) for the normalized Laplacian L of the
@@ -68,16 +70,18 @@ class LocalizationSampler(BaseSampler):
         self.order = order
         self.verbose = verbose
 
-    def _build_operator(self, problem: Problem) -> SensingOperator:
+    def build_operator(
+        self, graph: Graph, n_measurements: Any, signals: Any
+    ) -> SensingOperator:
         scale = check_amount("scale", self.scale, zero=False)
         order = check_count("order", self.order)
-        n, m = problem.graph.n_nodes, problem.budget()
-        weights = symmetrized(problem.graph)
+        n, m = graph.n_nodes, default_count(graph, n_measurements)
+        weights = symmetrized(graph)
         with quiet_pygsp() as pygsp:
             exactly_symmetric = sparse.csr_matrix((weights + weights.T) / 2)
-            graph = pygsp.graphs.Graph(exactly_symmetric, lap_type="normalized")
-            graph.estimate_lmax("bounds")  # Lanczos would start from a random vector
-            heat = pygsp.filters.Heat(graph, scale)
+            spectral = pygsp.graphs.Graph(exactly_symmetric, lap_type="normalized")
+            spectral.estimate_lmax("bounds")  # Lanczos would start at random
+            heat = pygsp.filters.Heat(spectral, scale)
             coefficients = pygsp.filters.compute_cheby_coeff(heat, m=order)
             spread = pygsp.filters.cheby_op
 
@@ -87,10 +91,10 @@ class LocalizationSampler(BaseSampler):
                 shortfall = np.maximum(coverage.mean() - coverage, 0)
                 if shortfall.max() <= 1e-9 * coverage.mean():
                     shortfall = np.ones(n)
-                overlap = spread(graph, coefficients, shortfall)
+                overlap = spread(spectral, coefficients, shortfall)
                 overlap[nodes[:row]] = -np.inf
                 nodes[row] = first_best(overlap)
                 impulse = np.eye(1, n, nodes[row])[0]
-                coverage += np.abs(spread(graph, coefficients, impulse))
+                coverage += np.abs(spread(spectral, coefficients, impulse))
                 advance(1)
-        return select(problem, nodes)
+        return select(graph, nodes)

@@ -8,13 +8,12 @@ import numpy as np
 from graphcs._runtime.aliases import Array, GraphLike, MatrixLike
 from graphcs._runtime.arrays import first_best
 from graphcs._runtime.parallel import progress
-from graphcs.base import Problem
+from graphcs.graph._graph import Graph
 from graphcs.randomized._selection import SupportSampler, read_nodes, select
 from graphcs.sensing import SensingOperator
-from graphcs.temporal._slots import PollingSampler
 
 
-class MinPinvSampler(PollingSampler, SupportSampler):
+class MinPinvSampler(SupportSampler):
     """Read the nodes that least amplify noise, for signals of known support.
 
     Each step adds the node that minimizes Σ 1/σ² over the singular values of the
@@ -76,9 +75,13 @@ class MinPinvSampler(PollingSampler, SupportSampler):
         self.required = required
         self.verbose = verbose
 
-    def _build_operator(self, problem: Problem) -> SensingOperator:
-        atoms, m = self._support_atoms(problem)
-        allowed, required = read_nodes(problem, self.candidates, self.required)
+    def build_operator(
+        self, graph: Graph, n_measurements: Any, signals: Any
+    ) -> SensingOperator:
+        atoms, m = self._support_atoms(graph, n_measurements, signals)
+        allowed, required = read_nodes(
+            self._user_nodes(graph), n_measurements, self.candidates, self.required
+        )
         m = int(np.clip(m, required.sum(), allowed.sum()))
         scale, eligible = float(np.linalg.norm(atoms, 2)), np.flatnonzero(allowed)
         U = full_rank(atoms[eligible], scale)
@@ -89,7 +92,7 @@ class MinPinvSampler(PollingSampler, SupportSampler):
             for row in range(m):
                 nodes[row] = eligible[next(order)]
                 advance(1)
-        return select(problem, nodes)
+        return select(graph, nodes)
 
 
 def _check_reach(rank: int, wanted: int) -> None:

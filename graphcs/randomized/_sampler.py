@@ -6,7 +6,7 @@ import numpy as np
 
 from graphcs._input.params import check_choice
 from graphcs._runtime.aliases import GraphLike, Seed
-from graphcs.base import Problem
+from graphcs.graph._graph import Graph
 from graphcs.randomized._local import LocalAggregationSampler, gaussian_weights
 from graphcs.sensing import SensingOperator
 
@@ -90,7 +90,7 @@ class RandomizedLocalAggregationSampler(LocalAggregationSampler):
     (4, 216, (300, 2642))
     """
 
-    weights = "gaussian"  # for pickles from before this parameter
+    weights = "gaussian"  # released as an attribute of the class too
 
     def __init__(
         self,
@@ -121,13 +121,15 @@ class RandomizedLocalAggregationSampler(LocalAggregationSampler):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def _build_operator(self, problem: Problem) -> SensingOperator:
+    def build_operator(
+        self, graph: Graph, n_measurements: Any, signals: Any
+    ) -> SensingOperator:
         check_choice("weights", self.weights, ("gaussian", "positive", "sign"))
-        nodes, mask = self._place(problem)
+        nodes, mask = self._place(graph, n_measurements)
         matrix = gaussian_weights(mask, self.random_state)
         if self.weights == "positive":
             np.abs(matrix.data, out=matrix.data)
         elif self.weights == "sign":
             sizes = 1 / np.sqrt(np.bincount(matrix.indices))
             np.copysign(sizes[matrix.indices], matrix.data, out=matrix.data)
-        return SensingOperator(matrix, nodes, problem.graph, self.n_hops_)
+        return SensingOperator(matrix, nodes, graph, self.n_hops_)

@@ -4,29 +4,31 @@ from typing import Any
 
 import numpy as np
 
+from graphcs._bases import LazySampler
+from graphcs._input.arrays import read_rows
+from graphcs._input.nodes import Nodes
 from graphcs._runtime.aliases import Array, MatrixLike
-from graphcs.base import BaseSampler
-from graphcs.graph._basis import is_pca
-from graphcs.placement._gains import reader
+from graphcs._runtime.arrays import dense, fill_with_means, reader
+from graphcs.graph._basis import is_pca, real_atoms, resolve_basis
+from graphcs.graph._dominating import default_count
+from graphcs.graph._graph import Graph
 from graphcs.sensing import SensingOperator
-from graphcs.sensing._problem import Problem
 
 
-def select(
-    problem: Problem, nodes: Array, weights: Array | None = None
-) -> SensingOperator:
+def select(graph: Graph, nodes: Array, weights: Array | None = None) -> SensingOperator:
     """Return the operator whose row i reads ``nodes[i]`` alone."""
-    matrix = reader(nodes, problem.n_nodes, weights)
-    return SensingOperator(matrix, nodes, problem.graph, n_hops=0)
+    matrix = reader(nodes, graph.n_nodes, weights)
+    return SensingOperator(matrix, nodes, graph, n_hops=0)
 
 
-def read_nodes(problem: Problem, candidates: Any, required: Any) -> tuple[Array, Array]:
+def read_nodes(
+    nodes: Nodes, m: int | None, candidates: Any, required: Any
+) -> tuple[Array, Array]:
     """Return the masks of the nodes that may be read, and that must be."""
-    n, m = problem.n_nodes, problem.n_measurements
-    must = problem.select([] if required is None else required, "required")
-    may = np.ones(n, bool)
+    must = nodes.select([] if required is None else required, "required")
+    may = np.ones(nodes.n_nodes, bool)
     if candidates is not None:
-        may = problem.select(candidates, "candidates") | must
+        may = nodes.select(candidates, "candidates") | must
     if not may.any():
         raise ValueError("candidates holds no node. Name some, or pass None for all.")
     if m is not None and m < must.sum():
@@ -42,20 +44,38 @@ def read_nodes(problem: Problem, candidates: Any, required: Any) -> tuple[Array,
     return may, must
 
 
-class SupportSampler(BaseSampler):
+class SupportSampler(LazySampler):
     """A sampler that chooses nodes for signals of known support."""
 
     support: Any
     basis: MatrixLike
     n_components: int | None
 
-    def _support_atoms(self, problem: Problem) -> tuple[Array, int]:
+    def _support_atoms(
+        self, graph: Graph, m: int | None, signals: Any
+    ) -> tuple[Array, int]:
         """Return the basis on the support, and m. Each size defaults to the other."""
         n_components = self.n_components
         is_named = isinstance(self.basis, str) and not is_pca(self.basis)
         if is_named and n_components is None and self.support is None:
-            n_components = problem.budget()
-        atoms = problem.atoms(self.basis, n_components, self.support)
+            n_components = default_count(graph, m)
+        learned_from = None
+        if is_pca(self.basis) and signals is not None:
+            rows = read_rows(signals, None, type(self).__name__).values
+            learned_from = fill_with_means(dense(rows))
+        vectors, indices = resolve_basis(
+            self.basis,
+            n_components,
+            self.support,
+            graph=graph,
+            n_nodes=graph.n_nodes,
+            labels=graph.labels,
+            column=self._user_nodes(graph).column,
+            signals=learned_from,
+        )
+        atoms = dense(
+            real_atoms(vectors if indices is None else vectors[:, indices])[0]
+        )
         if not atoms.any():
             raise ValueError("The basis is zero on the support. Pass other vectors.")
-        return atoms, problem.n_measurements or min(atoms.shape)
+        return atoms, m or min(atoms.shape)

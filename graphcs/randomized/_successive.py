@@ -2,22 +2,23 @@
 
 import warnings
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
+from graphcs._bases import LazySampler
 from graphcs._input.params import check_flag
 from graphcs._runtime.aliases import GraphLike
-from graphcs.base import BaseSampler
-from graphcs.graph._graph import incoming
+from graphcs.graph._dominating import default_count
+from graphcs.graph._graph import Graph, incoming
 from graphcs.sensing import SensingOperator
-from graphcs.sensing._problem import Problem
 
 _MAX_ENTRIES = 50_000_000
 _MAX_CONDITION = 1e8
 
 
-class SuccessiveAggregationSampler(BaseSampler):
+class SuccessiveAggregationSampler(LazySampler):
     """Watch one node while the signal is shifted along the edges again and again.
 
     In a shift, each node takes the weighted sum of its in-neighbors. Measurement l is
@@ -68,10 +69,11 @@ class SuccessiveAggregationSampler(BaseSampler):
         self.node = node
         self.normalize = normalize
 
-    def _build_operator(self, problem: Problem) -> SensingOperator:
+    def build_operator(
+        self, graph: Graph, n_measurements: Any, signals: Any
+    ) -> SensingOperator:
         normalize = check_flag("normalize", self.normalize)
-        graph, m = problem.graph, problem.budget()
-        n = graph.n_nodes
+        m, n = default_count(graph, n_measurements), graph.n_nodes
         if m * n > _MAX_ENTRIES:
             raise ValueError(
                 f"{m:,} shifts over {n:,} nodes are above the limit of m × n = "
@@ -79,7 +81,7 @@ class SuccessiveAggregationSampler(BaseSampler):
             )
         preference = np.diff(incoming(graph).indptr)
         if self.node is not None:
-            preference = problem.select([self.node], "node")
+            preference = self._user_nodes(graph).select([self.node], "node")
         node = preference.argmax()
 
         rows = np.zeros((m, n))

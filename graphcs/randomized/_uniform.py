@@ -1,14 +1,17 @@
 """Nodes chosen uniformly at random."""
 
+from typing import Any
+
+from graphcs._bases import LazySampler
 from graphcs._input.params import check_seed
 from graphcs._runtime.aliases import GraphLike, Seed
+from graphcs.graph._dominating import default_count
+from graphcs.graph._graph import Graph
 from graphcs.randomized._selection import select
 from graphcs.sensing import SensingOperator
-from graphcs.sensing._problem import Problem
-from graphcs.temporal._slots import PollingSampler
 
 
-class UniformSampler(PollingSampler):
+class UniformSampler(LazySampler):
     """Read m distinct nodes, chosen uniformly at random.
 
     The measurements are the readings themselves.
@@ -54,6 +57,8 @@ class UniformSampler(PollingSampler):
         self.n_measurements = n_measurements
         self.random_state = random_state
 
-    def _build_operator(self, problem: Problem) -> SensingOperator:
-        order = check_seed(self.random_state).permutation(problem.graph.n_nodes)
-        return select(problem, order[: problem.budget()])
+    def build_operator(
+        self, graph: Graph, n_measurements: Any, signals: Any
+    ) -> SensingOperator:
+        order = check_seed(self.random_state).permutation(graph.n_nodes)
+        return select(graph, order[: default_count(graph, n_measurements)])

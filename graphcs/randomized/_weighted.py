@@ -6,9 +6,9 @@ import numpy as np
 
 from graphcs._input.params import check_flag, check_seed
 from graphcs._runtime.aliases import GraphLike, MatrixLike, Seed
+from graphcs.graph._graph import Graph
 from graphcs.randomized._selection import SupportSampler, select
 from graphcs.sensing import SensingOperator
-from graphcs.sensing._problem import Problem
 
 
 class WeightedSampler(SupportSampler):
@@ -72,9 +72,11 @@ class WeightedSampler(SupportSampler):
         self.replace = replace
         self.random_state = random_state
 
-    def _build_operator(self, problem: Problem) -> SensingOperator:
+    def build_operator(
+        self, graph: Graph, n_measurements: Any, signals: Any
+    ) -> SensingOperator:
         replace = check_flag("replace", self.replace)
-        atoms, m = self._support_atoms(problem)
+        atoms, m = self._support_atoms(graph, n_measurements, signals)
         q = ((atoms / np.abs(atoms).max()) ** 2).sum(axis=1)
         q[q < 1e-24] = 0  # rounding error, which the scaling would blow up
         q /= q.sum()
@@ -84,5 +86,5 @@ class WeightedSampler(SupportSampler):
                 f"nodes, fewer than n_measurements={m}. Use fewer, or replace=True."
             )
         nodes = check_seed(self.random_state).choice(len(q), m, replace, q)
-        self.probabilities_ = q[np.argsort(problem.column)]
-        return select(problem, nodes, 1 / np.sqrt(m * q[nodes]))
+        self.probabilities_ = q[np.argsort(self._user_nodes(graph).places)]
+        return select(graph, nodes, 1 / np.sqrt(m * q[nodes]))

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from graphcs._input.arrays import refuse_infinity
-from graphcs._input.params import check_choice
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.parallel import slices
 from graphcs._runtime.warn import warn
 from graphcs.exceptions import DataWarning
+from graphcs.graph._graph import Graph
 from graphcs.sensing._operator import (
     SensingOperator,
     multiplicity,
@@ -21,16 +21,11 @@ from graphcs.sensing._operator import (
 from graphcs.sensing._stand_in_rules import fit_stand_ins
 
 
-def estimates_gaps(sampler: Any) -> bool:
-    """Check a sampler's ``missing``, if it has one; tell if it asks for stand-ins."""
-    missing = getattr(sampler, "missing", "propagate")
-    return check_choice("missing", missing, ("propagate", "estimate")) == "estimate"
-
-
-def attach_stand_ins(operator: SensingOperator, signals: Any) -> SensingOperator:
+def attach_stand_ins(
+    operator: SensingOperator, graph: Graph, signals: Any
+) -> SensingOperator:
     """Give the operator rules learned from `signals`, which may be None."""
-    assert operator.graph is not None
-    return replace(operator, stand_ins=fit_stand_ins(operator.graph, signals))
+    return replace(operator, stand_ins=fit_stand_ins(graph, signals))
 
 
 def measure(operator: SensingOperator, signals: Any, due: Array | None = None) -> Array:

@@ -347,6 +347,16 @@ def multiply(operator: SensingOperator, X: Any) -> Array:
     return Y
 
 
+def check_built(operator: Any, n_nodes: int, owner: str) -> None:
+    """Refuse what a sampler's `build_operator` must not return."""
+    if not (isinstance(operator, SensingOperator) and operator.shape[1] == n_nodes):
+        got = operator if isinstance(operator, SensingOperator) else type(operator)
+        raise ValueError(
+            f"{owner}.build_operator must return SensingOperator(matrix, nodes, "
+            f"graph), with a column for each of the {n_nodes} nodes; got {got!r}."
+        )
+
+
 def _own_labels(columns: Labels | None) -> Labels | None:
     return None if columns is None or is_default(columns) else check_labels(columns)
 

@@ -6,11 +6,10 @@ import numpy as np
 
 from graphcs._input.arrays import refuse_infinity
 from graphcs._runtime.aliases import Array
-from graphcs._runtime.arrays import dense
+from graphcs._runtime.arrays import dense, spread_rows
 from graphcs._runtime.parallel import slices
 from graphcs.graph._graph import Graph
 from graphcs.graph._hops import nearby_nodes
-from graphcs.priors._survey import spread_rows
 from graphcs.sensing._stand_ins import StandIns
 
 # A node keeps this many sources, so that some outlive a wide outage, and asks a few.

@@ -9,19 +9,20 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from graphcs._input.lazy import is_lazy
+from graphcs._input.nodes import Nodes
 from graphcs._input.params import check_count
 from graphcs._input.tables import Table
 from graphcs._input.times import Clock
-from graphcs._runtime.aliases import Array, Labels, MatrixLike
-from graphcs.base import BaseSampler, build_slots, pose
-from graphcs.sensing._measuring import Measuring
+from graphcs._runtime.aliases import Array, MatrixLike
+from graphcs.base import BaseSampler, fitting_on
+from graphcs.graph._graph import Graph
 from graphcs.sensing._missing import measure
 from graphcs.sensing._operator import SensingOperator, replace, slots_due
-from graphcs.sensing._problem import Problem
+from graphcs.temporal._slots import Request, build_slots
 
 
-class _InTurns(Measuring):
-    """Holds `transform` where scikit-learn does not wrap it, as `Measuring` does."""
+class _InTurns(BaseSampler, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+    """Holds `transform` where scikit-learn does not wrap it, as the base does."""
 
     def transform(self, X: MatrixLike, start: int | None = None) -> Any:
         """Compute the sums that are due at each instant.
@@ -60,7 +61,7 @@ class _InTurns(Measuring):
         return measure(self.operator_, signals.values, due)
 
 
-class ScheduledSampler(_InTurns, BaseSampler):
+class ScheduledSampler(_InTurns):
     """Take turns among `period` versions of a sampler, one at each instant.
 
     The uplink still carries m numbers an instant, but a `KalmanRecovery` remembers
@@ -121,7 +122,7 @@ class ScheduledSampler(_InTurns, BaseSampler):
         """What the sampler does about missing readings."""
         return getattr(self.sampler, "missing", "propagate")
 
-    def _pose(self, X: MatrixLike) -> tuple[Problem, Labels | None]:
+    def _read(self, X: MatrixLike) -> tuple[Any, int | None, Table, Nodes]:
         check_count("period", self.period)
         inner = self.sampler
         if not isinstance(inner, BaseSampler) or isinstance(inner, ScheduledSampler):
@@ -129,11 +130,16 @@ class ScheduledSampler(_InTurns, BaseSampler):
                 "sampler must be a graphcs sampler that is not itself scheduled, as in "
                 f"ScheduledSampler(UniformSampler(graph, 10)); got {inner!r}."
             )
-        return pose(inner, X)
+        return inner._read(X)
 
-    def _build_operator(self, problem: Problem) -> SensingOperator:
+    def build_operator(
+        self, graph: Graph, n_measurements: Any, signals: Any
+    ) -> SensingOperator:
         inner = clone(self.sampler)
-        slots = build_slots(inner, problem, int(self.period))
+        user = self._user_nodes(graph), self._index
+        request = Request(graph, n_measurements, signals, *user, int(self.period))
+        with fitting_on(inner, *user):
+            slots = build_slots(inner, request)
         self.prior_ = getattr(inner, "prior_", None)
         nodes: list[Any] = [slot.nodes for slot in slots]
         hops: list[Any] = [slot.n_hops for slot in slots]
@@ -141,7 +147,7 @@ class ScheduledSampler(_InTurns, BaseSampler):
         return replace(
             slots[0],
             matrix=matrix,
-            clock=Clock.of_index(problem.index),
+            clock=Clock.of_index(request.times),
             nodes=None if nodes[0] is None else np.concatenate(nodes),
             n_hops=None if None in hops else max(hops),
             slots=np.repeat(np.arange(len(slots)), [slot.shape[0] for slot in slots]),

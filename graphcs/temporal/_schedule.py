@@ -8,10 +8,9 @@ from scipy import sparse
 
 from graphcs._input.params import check_seed
 from graphcs._runtime.aliases import Array, Seed
-from graphcs._runtime.arrays import entry_rows, with_weights
+from graphcs._runtime.arrays import entry_rows, reader, with_weights
 from graphcs._runtime.parallel import Advance
 from graphcs.learned._weights import minimize, optimize_weights, unit_rows, used_nodes
-from graphcs.placement._gains import reader
 from graphcs.priors._covariance import Covariance, square_root
 from graphcs.priors._validation import Channel, optimism
 from graphcs.temporal._dynamics import Smoothing

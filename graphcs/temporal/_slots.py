@@ -1,71 +1,102 @@
-"""Two ways to take turns in a schedule, for a sampler to inherit."""
+"""How each kind of sampler designs Φ for the slots of a schedule."""
 
-from abc import abstractmethod
-from typing import Any
+from functools import singledispatch
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from graphcs._input.nodes import Nodes
+from graphcs._input.params import check_seed
 from graphcs._input.times import Clock
 from graphcs._runtime.parallel import blas_threads_for, progress
 from graphcs.base import BaseSampler
 from graphcs.graph._hops import check_weight_count
-from graphcs.priors._model import SignalModel
-from graphcs.priors._sampler import PriorSampler
+from graphcs.learned._sampler import LearnedLocalAggregationSampler
+from graphcs.placement._sampler import LearnedNodeSampler, node_chooser
+from graphcs.priors._sampler import design_for_prior
+from graphcs.randomized._min_pinv import MinPinvSampler
 from graphcs.randomized._selection import read_nodes
-from graphcs.sensing._operator import SensingOperator, replace
-from graphcs.sensing._problem import Problem
+from graphcs.randomized._uniform import UniformSampler
+from graphcs.sensing._operator import SensingOperator, check_built, replace
 from graphcs.temporal._history import History
-from graphcs.temporal._schedule import Designer, learn_turns
+from graphcs.temporal._schedule import design_nodes, design_weights, learn_turns
 
 
-class PollingSampler(BaseSampler):
-    """Deals out its nodes to the slots in order; required ones go in every slot."""
+class Request(NamedTuple):
+    """What a schedule is designed from; the first three go to `build_operator`."""
 
-    def _build_slots(self, problem: Problem, period: int) -> list[SensingOperator]:
-        m = self._build_operator(problem).shape[0]
-        check_weight_count(period * m)
-        limits = (getattr(self, name, None) for name in ("candidates", "required"))
-        allowed, fixed = (int(mask.sum()) for mask in read_nodes(problem, *limits))
-        count = min(fixed + period * (m - fixed), allowed)
-        every: Any = self._build_operator(problem._replace(n_measurements=count))
-        turns = np.arange(period * (m - fixed)) % max(count - fixed, 1)
-        rows = (np.r_[:fixed, fixed + turn] for turn in np.split(turns, period))
-        return [
-            replace(every, matrix=every.matrix[r], nodes=every.nodes[r]) for r in rows
-        ]
+    graph: Any
+    n_measurements: int | None
+    signals: Any
+    nodes: Nodes
+    times: Any  # the index of the signals
+    period: int
 
 
-class TurnLearningSampler(PriorSampler):
-    """Designs its slots together, for the Kalman filter; supply `_designer`."""
+@singledispatch
+def build_slots(sampler: BaseSampler, request: Request) -> list[SensingOperator]:
+    """Design Φ for each slot, with a `sampler` that may be changed.
 
-    noise: float
+    By default Φ is drawn anew for each slot, or repeated if it is not random.
+    """
+    settings, period = sampler.get_params(), request.period
+    if is_random := "random_state" in settings:
+        # One stream serves all slots, so the first is the sampler's usual draw.
+        sampler.set_params(random_state=check_seed(settings["random_state"]))
+    first = sampler.build_operator(*request[:3])
+    check_built(first, request.nodes.n_nodes, type(sampler).__name__)
+    check_weight_count(period * first.matrix.nnz)
+    if not is_random:
+        return [first] * period
+    return [first, *(sampler.build_operator(*request[:3]) for _ in range(period - 1))]
 
-    @abstractmethod
-    def _designer(
-        self, problem: Problem, model: SignalModel, plain: SensingOperator, period: int
-    ) -> Designer:
-        """Say how to design `period` versions of the usual operator, `plain`."""
 
-    def _build_slots(self, problem: Problem, period: int) -> list[SensingOperator]:
-        with blas_threads_for(problem.n_nodes):
-            model = self._learn_prior(problem)
-            plain, learned = self._design(problem, model), None
-            check_weight_count(period * plain.matrix.nnz)
-            m, verbose = plain.shape[0], getattr(self, "verbose", False)
-            if period > 1 and model.n_folds:
-                gaps = Clock.of_index(problem.index).steps(problem.index, len(model))[0]
-                history = History(model, problem.graph, gaps, m, period)
-                designer = self._designer(problem, model, plain, period)
-                with progress("Learning turns", None, verbose) as advance:
-                    learned = learn_turns(history, designer, self.noise, advance)
-            model.smoothing = learned and learned[2]
-            self.prior_ = model.fitted_prior()
-        if learned is None:
-            return [plain] * period
-        slots = [learned[0][m * slot : m * (slot + 1)] for slot in range(period)]
-        plain = replace(plain, optimism=learned[1])
-        if plain.n_hops == 0:  # each row reads its own node
-            return [
-                replace(plain, matrix=s, nodes=s.indices.astype(int)) for s in slots
-            ]
-        return [replace(plain, matrix=slot) for slot in slots]
+@build_slots.register
+def _poll(
+    sampler: UniformSampler | MinPinvSampler, request: Request
+) -> list[SensingOperator]:
+    """Deal out the nodes to the slots in order; required ones go in every slot."""
+    graph, wanted, signals, nodes, _, period = request
+    m = sampler.build_operator(graph, wanted, signals).shape[0]
+    check_weight_count(period * m)
+    limits = (getattr(sampler, name, None) for name in ("candidates", "required"))
+    allowed, fixed = (int(mask.sum()) for mask in read_nodes(nodes, wanted, *limits))
+    count = min(fixed + period * (m - fixed), allowed)
+    every: Any = sampler.build_operator(graph, count, signals)
+    turns = np.arange(period * (m - fixed)) % max(count - fixed, 1)
+    rows = (np.r_[:fixed, fixed + turn] for turn in np.split(turns, period))
+    return [replace(every, matrix=every.matrix[r], nodes=every.nodes[r]) for r in rows]
+
+
+@build_slots.register
+def _learn(
+    sampler: LearnedLocalAggregationSampler | LearnedNodeSampler, request: Request
+) -> list[SensingOperator]:
+    """Design the slots together for the Kalman filter, if that beats one Φ."""
+    plain, problem = design_for_prior(sampler, *request[:3])
+    model, times, period = problem.model, request.times, request.period
+    check_weight_count(period * plain.matrix.nnz)
+    m, noise, learned = plain.shape[0], sampler.noise, None
+    if period > 1 and model.n_folds:
+        gaps = Clock.of_index(times).steps(times, len(model))[0]
+        if isinstance(sampler, LearnedNodeSampler):
+            designer = design_nodes(node_chooser(sampler, problem), period, noise)
+        else:
+            settings = noise, sampler.max_iter, sampler.random_state
+            designer = design_weights(plain.matrix, period, *settings)
+        verbose = getattr(sampler, "verbose", False)
+        with (
+            blas_threads_for(plain.shape[1]),
+            progress("Learning turns", None, verbose) as advance,
+        ):
+            history = History(model, request.graph, gaps, m, period)
+            learned = learn_turns(history, designer, noise, advance)
+    model.smoothing = learned and learned[2]
+    sampler.prior_ = model.fitted_prior()
+    if learned is None:
+        return [plain] * period
+    slots = [learned[0][m * slot : m * (slot + 1)] for slot in range(period)]
+    plain = replace(plain, optimism=learned[1])
+    if plain.n_hops == 0:  # each row reads its own node
+        return [replace(plain, matrix=s, nodes=s.indices.astype(int)) for s in slots]
+    return [replace(plain, matrix=slot) for slot in slots]

@@ -74,7 +74,7 @@ def test_transform_is_the_product_with_phi(kind, graph, X):
 
 
 def test_only_learned_weights_need_signals(sampler, X):
-    if sampler._needs_signals:
+    if type(sampler).__name__.startswith("Learned"):
         with pytest.raises(ValueError, match=r"Call fit\(X\)"):
             sampler.fit()
     elif not sampler.fit().operator_.is_adaptive:

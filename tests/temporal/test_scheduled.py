@@ -10,6 +10,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from graphcs import (
+    AdaptiveLocalAggregationSampler,
     Graph,
     KalmanRecovery,
     LearnedLocalAggregationSampler,
@@ -86,13 +87,10 @@ def test_an_endless_period_is_refused_before_any_slot_is_built(kind, network):
         ScheduledSampler(kind(network.graph, 4), 10**12).fit(network.past)
 
 
-def test_a_sampler_says_how_it_takes_turns(graph):
-    class Stubborn(UniformSampler):
-        def _build_slots(self, problem, period):
-            raise ValueError(f"no {period} turns")
-
-    with pytest.raises(ValueError, match="no 3 turns"):
-        ScheduledSampler(Stubborn(graph, 2), 3).fit()
+def test_adaptive_sums_cannot_take_turns(graph):
+    sampler = AdaptiveLocalAggregationSampler(graph, max_error=1)
+    with pytest.raises(ValueError, match="cannot take turns"):
+        ScheduledSampler(sampler, 3).fit()
 
 
 def test_a_pipeline_learns_its_prior_once(network, monkeypatch):

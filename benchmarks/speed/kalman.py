@@ -1,8 +1,5 @@
 """The Kalman recovery beside statsmodels' filter, on wide networks, and streaming."""
 
-import os
-import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
 from functools import partial
@@ -10,35 +7,23 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from sklearn.pipeline import make_pipeline
 from statsmodels.tsa.statespace import kalman_filter as peer
 
 from benchmarks.speed.harness import Settings, race, report, require
 from graphcs import (
     Graph,
     KalmanRecovery,
+    LearnedLocalAggregationSampler,
+    LearnedNodeSampler,
     RandomizedLocalAggregationSampler,
     ScheduledSampler,
     WienerRecovery,
 )
 from graphcs.datasets import make_moving_field
+from graphcs.metrics import rmse
 
 PERIOD = 8
-# It uses only names that release 0.2.0 has, and prints the seconds and the RMSE.
-_FIT = """
-import time
-import numpy as np
-from sklearn.pipeline import make_pipeline
-import graphcs as cs
-
-graph = cs.Graph.from_coordinates(np.random.RandomState(0).uniform(size=({n}, 2)))
-X = cs.datasets.make_moving_field(graph, {count} * 3 // 2, random_state=0)
-past, future, sampler = X[:{count}], X[{count}:], cs.{sampler}
-sampler.fit(past[:30])  # compiles the kernels
-pipe = make_pipeline(cs.ScheduledSampler(sampler, 8), cs.KalmanRecovery())
-start = time.process_time()
-pipe.fit(past, past)
-print(time.process_time() - start, cs.metrics.rmse(future, pipe.predict(future)))
-"""
 
 
 def _task(n: int, m: int, n_train: int, n_test: int, **field: float) -> tuple[Any, ...]:
@@ -60,6 +45,7 @@ def _statsmodels(recovery: KalmanRecovery, Y: np.ndarray) -> np.ndarray:
     rows, k = np.arange(len(Y)), len(A)
     due = (Y - Phi @ recovery.mean_).reshape(len(Y), PERIOD, -1)[rows, rows % PERIOD]
     model = peer.KalmanFilter(due.shape[1], k, nobs=len(Y))
+    model.stability_force_symmetry = False  # the estimates are as exact without it
     model.bind(due)
     model.design = (Phi @ L).reshape(PERIOD, -1, k)[rows % PERIOD].transpose(1, 2, 0)
     model.transition, model.selection = A, np.eye(k)
@@ -90,41 +76,22 @@ def kalman(settings: Settings) -> Iterator[dict[str, Any]]:
 
 
 def kalman_fit(settings: Settings) -> Iterator[dict[str, Any]]:
-    """A learned schedule with KalmanRecovery: fit on 200 nodes × 1,300 rows, CPU time.
-
-    If GRAPHCS_BASELINE is the path of another version's checkout, it is timed in turn.
-    """
+    """A learned schedule with KalmanRecovery: fit on 200 nodes × 1,300 rows."""
     n, count = (20, 60) if settings.tiny else (200, 1300)
-    trees = {"this": Path(__file__).parents[2]}
-    if "GRAPHCS_BASELINE" in os.environ:
-        trees["baseline"] = Path(os.environ["GRAPHCS_BASELINE"])
-
-    def run(code: str, tree: Path) -> list[float]:
-        # Python looks in its working folder first. Idle threads would count as work.
-        threads = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-        out = subprocess.check_output(
-            [sys.executable, "-c", code], cwd=tree, env=threads
-        )
-        return list(map(float, out.split()))
-
+    graph = Graph.from_coordinates(np.random.RandomState(0).uniform(size=(n, 2)))
+    X = make_moving_field(graph, count * 3 // 2, random_state=0)
+    past, future = np.split(X, [count])
     samplers = {
-        "sums": f"LearnedLocalAggregationSampler(graph, {n // 10}, random_state=0)",
-        "nodes": f"LearnedNodeSampler(graph, {n // 10})",
+        "sums": LearnedLocalAggregationSampler(graph, n // 10, random_state=0),
+        "nodes": LearnedNodeSampler(graph, n // 10),
     }
-    for name in ["nodes"] if settings.tiny else samplers:
-        code = _FIT.format(n=n, count=count, sampler=samplers[name])
-        rounds = [
-            [run(code, t) for t in trees.values()] for _ in range(settings.repeats)
-        ]
-        seconds, errors = np.transpose(rounds)
-        for version, own, error in zip(trees, seconds, errors, strict=True):
-            yield {
-                "sampler": name,
-                "version": version,
-                "seconds": float(np.median(own)),
-                "time ratio": float(np.median(own / seconds[0])),
-                "RMSE": f"{error[0]:.4f}",
-            }
+    contenders = {}
+    for name, sampler in samplers.items():
+        sampler.fit(past[:30])  # compiles the kernels
+        pipe = make_pipeline(ScheduledSampler(sampler, PERIOD), KalmanRecovery())
+        contenders[name] = partial(pipe.fit, past, past)
+    runs = race(contenders, settings.repeats, warm=False)
+    yield from report(runs, "RMSE", lambda pipe: rmse(future, pipe.predict(future)))
 
 
 def kalman_wide(settings: Settings) -> Iterator[dict[str, Any]]:
@@ -142,7 +109,7 @@ def kalman_wide(settings: Settings) -> Iterator[dict[str, Any]]:
             "fit, seconds": float(fit.seconds[0]),
             "fit, peak MB": f"{fit.megabytes:.0f}",
             "predict, seconds": float(run.seconds[0]),
-            "RMSE": float(np.sqrt(np.mean((run.result - future) ** 2))),
+            "RMSE": rmse(future, run.result),
         }
 
 
@@ -170,7 +137,7 @@ def kalman_stream(settings: Settings) -> Iterator[dict[str, Any]]:
             "updates": f"{total:,}",
             "µs each": float(1e6 * run.seconds[0] / (total - steps)),
             "MB more": f"{run.megabytes:.0f}",
-            "RMSE": float(np.sqrt(np.mean((X - future) ** 2))),
+            "RMSE": rmse(future, X),
             "covariance's eigenvalues": f"{left.min():.0e} to {left.max():.2f}",
         }
         steps = total

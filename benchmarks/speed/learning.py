@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.pipeline import Pipeline, make_pipeline
 
+from benchmarks._pysensors import fit_sspor, least_error
 from benchmarks.speed.harness import Settings, race, report, require
 from benchmarks.speed.scale import neighbors, points
 from graphcs import (
@@ -47,22 +48,12 @@ def fit(X: Any, m: int, **more: Any) -> Pipeline:
     return make_pipeline(sampler, WienerRecovery()).fit(X, X)
 
 
-def fit_peer(X: np.ndarray, m: int) -> Any:
-    import pysensors
-
-    model = pysensors.SSPOR(pysensors.basis.SVD(m, random_state=0), n_sensors=m)
-    return model.fit(X, quiet=True, seed=0)
-
-
 def rmse(model: Any, n: int) -> float:
     """Score graphcs or PySensors on new fields."""
     test = fields(min(500, 2**22 // n), n, seed=1)
-    if isinstance(model, Pipeline):
-        estimate = model.predict(test)
-    else:
-        readings = test[:, model.get_selected_sensors()]
-        estimate = model.predict(readings, method="unregularized")
-    return float(np.sqrt(np.mean((estimate - test) ** 2)))
+    if not isinstance(model, Pipeline):
+        return least_error(model, test)
+    return float(np.sqrt(np.mean((model.predict(test) - test) ** 2)))
 
 
 def _shapes(settings: Settings) -> tuple[tuple[int, int, int], ...]:
@@ -74,13 +65,15 @@ def learning(settings: Settings) -> Rows:
     for count, n, m in _shapes(settings):
         X, shape = fields(count, n), f"{count:,} × {n:,}, m = {m}"
         contenders = {
-            f"PySensors, {shape}": functools.partial(fit_peer, X, m),
+            f"PySensors, {shape}": functools.partial(fit_sspor, X, m),
+            "PySensors, by default": functools.partial(fit_sspor, X, m, quick=False),
             "graphcs": functools.partial(fit, X, m),
         }
         runs = race(contenders, settings.repeats)
-        theirs, ours = (rmse(run.result, n) for run in runs.values())
-        require(ours <= theirs, "graphcs has the larger error")
-        yield from report(runs, "test RMSE", functools.partial(rmse, n=n))
+        rows = report(runs, "test RMSE", functools.partial(rmse, n=n))
+        *theirs, ours = (row["test RMSE"] for row in rows)
+        require(ours <= min(theirs), "graphcs has the larger error")
+        yield from rows
 
 
 def learning_gaps(settings: Settings) -> Rows:

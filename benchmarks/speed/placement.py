@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-import pysensors
 from scipy import fft
 
+from benchmarks._pysensors import fit_sspor, least_error
 from benchmarks.speed.harness import Settings, race, report, require
 from graphcs import LearnedNodeSampler, WienerRecovery
 
@@ -25,23 +25,19 @@ def sites(settings: Settings) -> list[dict[str, Any]]:
     m, count, shape = (5, 60, (20, 25)) if settings.tiny else (100, 1000, (200, 250))
     train, test = np.split(_fields(count + 100, shape), [count])
 
-    def theirs() -> Any:
-        basis = pysensors.basis.SVD(m, random_state=0)
-        return pysensors.SSPOR(basis, n_sensors=m).fit(train, quiet=True, seed=0)
-
     def rmse(model: Any) -> float:
-        if isinstance(model, LearnedNodeSampler):
-            recovery = WienerRecovery().fit(model.transform(train), train)
-            estimate = recovery.predict(model.transform(test))
-        else:
-            readings = test[:, model.selected_sensors]
-            estimate = model.predict(readings, method="unregularized")
+        if not isinstance(model, LearnedNodeSampler):
+            return least_error(model, test)
+        recovery = WienerRecovery().fit(model.transform(train), train)
+        estimate = recovery.predict(model.transform(test))
         return float(np.sqrt(np.mean((estimate - test) ** 2)))
 
     contenders = {
-        "PySensors (SVD and QR)": theirs,
+        "PySensors (SVD and QR)": lambda: fit_sspor(train, m),
+        "PySensors, by default": lambda: fit_sspor(train, m, quick=False),
         "graphcs": lambda: LearnedNodeSampler(n_measurements=m).fit(train),
     }
-    peer, ours = rows = report(race(contenders, settings.repeats, False), "RMSE", rmse)
-    require(ours["RMSE"] <= peer["RMSE"], "our sites leave more error")
+    rows = report(race(contenders, settings.repeats, False), "RMSE", rmse)
+    *theirs, ours = (row["RMSE"] for row in rows)
+    require(ours <= min(theirs), "our sites leave more error")
     return rows

@@ -32,7 +32,7 @@ def useful_rank(m: int) -> int:
     return max(2 * m, m + 128)
 
 
-class _Error:
+class WienerError:
     """The Wiener error as a function of the nonzeros of Φ.
 
     With G = ΦCΦᵀ + σ²I, it is tr C − tr G⁻¹ΦC²Φᵀ, and half its gradient is
@@ -147,5 +147,5 @@ def optimize_weights(
     if len(nodes) < start.shape[1]:  # the copy can take hundreds of MB
         covariance = covariance.at(nodes)
     covariance = covariance.cut(useful_rank(start.shape[0]))
-    error, variance = _Error(mask, covariance), covariance.diagonal()
+    error, variance = WienerError(mask, covariance), covariance.diagonal()
     return minimize(error, start, variance, noise, max_iter, advance)

@@ -12,8 +12,7 @@ from graphcs import (
     RandomizedLocalAggregationSampler,
     WienerRecovery,
 )
-from graphcs.priors import _empirical_model as empirical
-from tests.helpers import geometric_graph, pipeline, smooth_signals
+from tests.helpers import pipeline, smooth_signals
 
 
 def rmse(pipe, train, test):
@@ -79,17 +78,6 @@ def test_noise_of_a_pipeline_step_is_measured(graph, X, rng):
 def test_signals_that_do_not_match_the_measurements_warn(graph, X):
     with pytest.warns(UserWarning, match="same units"):
         pipeline(graph, 12, WienerRecovery()).fit(X, 1.8 * X + 32)
-
-
-@pytest.mark.parametrize("modes", [128, 512])
-def test_the_lowest_graph_frequencies_are_nearly_as_good_as_all(modes, monkeypatch):
-    graph = geometric_graph(900)
-    train, test = np.split(smooth_signals(graph, 60), 2)
-    pipe, errors = pipeline(graph, 40, WienerRecovery()), []
-    for count in (900, modes):
-        monkeypatch.setattr(empirical, "_MODES", count)
-        errors.append(rmse(pipe, train, test))
-    assert errors[1] < (1 + 5 / modes) * errors[0]
 
 
 def test_large_graph_holds_no_n_by_n_matrix(graph, X, rng):

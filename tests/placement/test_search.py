@@ -7,12 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist, pdist
 
-from graphcs.placement import _limits as packing
-from graphcs.placement import _search as sites
-from graphcs.placement import _search as thinning
 from graphcs.placement._gains import Gains, Goal, target_gram
 from graphcs.placement._held_out import prefix_errors, reliability
-from graphcs.placement._limits import Limits
+from graphcs.placement._limits import Limits, complete, pack
+from graphcs.placement._search import Search, choose_nodes, thin
 from graphcs.priors._covariance import Covariance
 
 
@@ -28,9 +26,11 @@ def gains_of(covariance, goal):
 
 
 def error(covariance, goal, nodes):
-    C, S = covariance.dot(np.eye(len(goal.targets))), list(nodes)
-    gram = C[np.ix_(S, S)] + goal.noise**2 * np.eye(len(S))
-    return goal.targets @ np.diag(C - C[:, S] @ np.linalg.solve(gram, C[S]))
+    S = np.array(list(nodes), int)
+    rows = covariance.rows(S)
+    gram = rows[:, S] + goal.noise**2 * np.eye(len(S))
+    removed = np.sum(rows * np.linalg.solve(gram, rows), axis=0)
+    return goal.targets @ (covariance.diagonal() - removed)
 
 
 def random_limits(rng, points):
@@ -80,7 +80,7 @@ def test_greedy_steps_equal_the_dense_formula(rng, noise, start):
         j = start[step] if step < len(start) else scores.argmax()
         C -= np.outer(C[j], C[j]) / (C[j, j] + noise**2)
         expected.append(j)
-    search = sites.Search(gains_of(covariance, goal), Limits.free(40, 25))
+    search = Search(gains_of(covariance, goal), Limits.free(40, 25))
     assert search.fill(np.array(start, int)).tolist() == expected
 
 
@@ -99,11 +99,11 @@ def test_search_finds_what_exhaustive_search_finds(seed):
     points, covariance, goal = random_field(rng, 10, 0.3 * (seed % 2))
     limits = random_limits(rng, points)
     errors = [error(covariance, goal, nodes) for nodes in all_sets(limits)]
-    feasible, certain = packing.complete(limits)
+    feasible, certain = complete(limits)
     assert certain
     assert (feasible is not None) == bool(errors)
     if errors:
-        nodes = sites.choose_nodes(covariance, goal, limits, feasible)
+        nodes = choose_nodes(covariance, goal, limits, feasible)
         assert keeps(limits, nodes)
         assert error(covariance, goal, nodes) == pytest.approx(min(errors))
 
@@ -116,12 +116,12 @@ def test_sets_that_quick_packings_miss_are_found():
         limits = Limits.free(40, None)._replace(points=points, distance=0.25)
         limits = limits._replace(groups=rng.randint(6, size=40), caps=np.full(6, 2))
         limits = limits._replace(costs=rng.uniform(1, 2, 40), budget=15.0)
-        limits = limits._replace(size=len(packing.pack(limits)) + 1)
-        feasible, certain = packing.complete(limits)
+        limits = limits._replace(size=len(pack(limits)) + 1)
+        feasible, certain = complete(limits)
         assert certain
         if feasible is not None:
             missed += 1
-            nodes = sites.choose_nodes(covariance, goal, limits, feasible, False)
+            nodes = choose_nodes(covariance, goal, limits, feasible, False)
             assert keeps(limits, nodes)
     assert missed >= 3
 
@@ -129,33 +129,35 @@ def test_sets_that_quick_packings_miss_are_found():
 def test_many_clashes_are_settled_without_listing_them(rng):
     limits = Limits.free(3000, 5)._replace(points=rng.uniform(size=(3000, 2)))
     tight = limits._replace(distance=0.63)  # only the corners and the center will do
-    assert keeps(tight, packing.complete(tight)[0])
-    assert packing.complete(tight._replace(size=30)) == (None, True)
-    assert packing.complete(tight._replace(size=7)) == (None, False)
+    assert keeps(tight, complete(tight)[0])
+    assert complete(tight._replace(size=30)) == (None, True)
+    assert complete(tight._replace(size=7)) == (None, False)
 
 
-def test_a_node_that_the_sample_misses_is_still_found(rng, monkeypatch):
-    monkeypatch.setattr(thinning, "POOL", 20)
-    nugget = np.ones(300)
-    nugget[[50, 150, 250]] = 1e-4  # one clean sensor in each of three districts
-    covariance = Covariance(np.repeat(np.eye(3), 100, axis=0), nugget)
-    goal = Goal(np.ones(300), np.ones(300), 0)
-    nodes = sites.choose_nodes(covariance, goal, Limits.free(300, 3), np.arange(3))
-    assert sorted(nodes) == [50, 150, 250]
+def test_a_node_that_the_sample_misses_is_still_found():
+    n, clean = (
+        30_000,
+        [5000, 15_000, 25_000],
+    )  # one good sensor in each district
+    nugget = np.where(np.isin(np.arange(n), clean), 1e-4, 1)
+    covariance = Covariance(np.repeat(np.eye(3), n // 3, axis=0), nugget)
+    goal = Goal(np.ones(n), np.ones(n), 0)
+    nodes = choose_nodes(covariance, goal, Limits.free(n, 3), np.arange(3))
+    assert sorted(nodes) == clean
 
 
-def test_a_thinned_problem_has_about_the_error_of_the_whole(rng, monkeypatch):
-    monkeypatch.setattr(thinning, "POOL", 100)
-    _, covariance, goal = random_field(rng, 600)
-    covariance = covariance._replace(nugget=np.ones(600))
-    nodes, limits = np.arange(0, 600, 10), Limits.free(600, 60)
-    small = thinning.thin(covariance.diagonal(), goal, limits, nodes)
-    assert len(small.nodes) <= 260
+def test_a_thinned_problem_has_about_the_error_of_the_whole(rng):
+    n, nodes = 12_000, np.arange(0, 12_000, 200)
+    factor = rng.normal(size=(n, 80)) / np.arange(1, 81) * rng.uniform(0.5, 4, (n, 1))
+    covariance = Covariance(factor, np.ones(n))
+    goal = Goal(rng.uniform(size=n), np.ones(n), 0)
+    small = thin(covariance.diagonal(), goal, Limits.free(n, 60), nodes)
+    assert len(small.nodes) < n / 2
     allowed = small.nodes[small.limits.allowed]
     assert_allclose(small.goal.targets[small.limits.allowed], goal.targets[allowed])
     part = Covariance(*(values[small.nodes] for values in covariance))
     expected = error(covariance, goal, nodes)
-    assert error(part, small.goal, small.find(nodes)) == pytest.approx(expected, 0.15)
+    assert error(part, small.goal, small.find(nodes)) == pytest.approx(expected, 0.05)
 
 
 def test_lost_packets_cost_about_their_expectation(rng):

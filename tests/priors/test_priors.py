@@ -18,12 +18,13 @@ from graphcs import (
     KalmanRecovery,
     LearnedLocalAggregationSampler,
     LearnedNodeSampler,
+    UniformSampler,
     WienerRecovery,
     load_recovery,
 )
 from graphcs.priors import EmpiricalPrior, FixedPrior, SeasonalPrior
-from graphcs.priors import _empirical_model as empirical
-from tests.helpers import laplacian, pipeline, smooth_signals
+from graphcs.priors._empirical_model import EmpiricalModel
+from tests.helpers import geometric_graph, laplacian, pipeline, smooth_signals
 
 KERNEL = Matern(0.7, nu=0.5)  # that of smooth_signals
 
@@ -32,17 +33,33 @@ def learned(graph, **settings):
     return LearnedLocalAggregationSampler(graph, 8, random_state=0, **settings)
 
 
+def documented_estimate(pipe, graph, train, test, shrinkage):
+    """Blend the covariances with all graph frequencies, and condition on the sums."""
+    count, variance = len(train), train.var(axis=0, ddof=1)
+    typical = np.exp(np.log(variance).mean())
+    scale = np.sqrt(((count - 1) * variance + 2 * typical) / (count + 1))
+    U = np.linalg.eigh(laplacian(graph.adjacency.toarray()))[1]
+    power = np.var(train / scale @ U, axis=0, ddof=1)
+    power[1:] = np.convolve(np.pad(power[1:], 1, "edge"), [0.25, 0.5, 0.25], "valid")
+    stationary = (U * power) @ U.T * np.outer(scale, scale)
+    C = (1 - shrinkage) * np.cov(train.T) + shrinkage * stationary
+    Phi, mean = pipe[0].components_.toarray(), train.mean(axis=0)
+    return mean + (test - mean) @ Phi.T @ np.linalg.solve(Phi @ C @ Phi.T, Phi @ C)
+
+
 def test_the_empirical_prior_is_the_documented_blend(graph, X):
     pipe = pipeline(graph, 12, WienerRecovery(prior=EmpiricalPrior(0.4))).fit(X)
-    variance = X.var(axis=0, ddof=1)
-    scale = np.sqrt((39 * variance + 2 * np.exp(np.log(variance).mean())) / 41)
-    U = np.linalg.eigh(laplacian(graph.adjacency.toarray()))[1]
-    power = np.var(X / scale @ U, axis=0, ddof=1)
-    power[1:] = np.convolve(np.pad(power[1:], 1, "edge"), [0.25, 0.5, 0.25], "valid")
-    C = 0.6 * np.cov(X.T) + 0.4 * (U * power) @ U.T * np.outer(scale, scale)
-    Phi, mean = pipe[0].components_.toarray(), X.mean(axis=0)
-    gain = np.linalg.solve(Phi @ C @ Phi.T, Phi @ C)
-    assert_allclose(pipe.predict(X), mean + (X - mean) @ Phi.T @ gain, atol=1e-4)
+    expected = documented_estimate(pipe, graph, X, X, 0.4)
+    assert_allclose(pipe.predict(X), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize(("n", "excess"), [(900, 1.01), (1600, 1.04)])
+def test_the_lowest_graph_frequencies_are_nearly_as_good_as_all(n, excess):
+    graph = geometric_graph(n)
+    train, test = np.split(smooth_signals(graph, 60), 2)
+    pipe = pipeline(graph, 40, WienerRecovery()).fit(train)
+    with_all = documented_estimate(pipe, graph, train, test, pipe[-1].shrinkage_)
+    assert np.std(pipe.predict(test) - test) < excess * np.std(with_all - test)
 
 
 @pytest.mark.parametrize("noise", [0, 0.3])
@@ -105,16 +122,31 @@ def test_bad_priors_are_refused(graph, X, prior, message):
 
 @pytest.mark.parametrize("prior", [None, SeasonalPrior(5)])
 @pytest.mark.parametrize("recovery", [WienerRecovery, KalmanRecovery])
-def test_a_pipeline_learns_once_and_warns_once(graph, X, prior, recovery, monkeypatch):
-    calls, learn = [], empirical._learn
-    monkeypatch.setattr(empirical, "_learn", lambda t: calls.append(t) or learn(t))
+def test_a_pipeline_tunes_its_prior_once_and_warns_once(graph, X, prior, recovery):
     X[:, 7] = X[3, 2] = np.nan
     pipe = make_pipeline(learned(graph, prior=prior, missing="estimate"), recovery())
     with warnings.catch_warnings(record=True, action="always") as caught:
         pipe.fit(X, X.copy())
-    assert len(calls) == len(caught) == 1
+    assert len(caught) == 1
     assert pipe[0].prior_.shrinkage_ == pipe[1].prior_.shrinkage_
     assert not hasattr(prior, "mean_")
+
+
+@pytest.mark.parametrize("prior", [None, SeasonalPrior(5)])
+def test_a_recovery_is_spared_the_pass_in_which_its_sampler_learned(graph, prior):
+    da = pytest.importorskip("dask.array")
+    X, reads = smooth_signals(graph, 36_000), []
+    archive = da.from_array(X, chunks=(12_000, -1))
+    archive = archive.map_blocks(lambda block: reads.append(1) or block, meta=X[:0])
+
+    def reads_after(sampler):
+        Y = sampler.fit(archive).transform(X)
+        reads.clear()
+        WienerRecovery(prior=prior).fit(Y, archive)
+        return len(reads)
+
+    learning = LearnedNodeSampler(graph, 3, prior=prior)
+    assert 0 < reads_after(learning) <= reads_after(UniformSampler(graph, 3)) - 3
 
 
 def test_other_signals_are_learned_anew(graph, X):
@@ -136,7 +168,7 @@ def test_rounding_the_training_signals_moves_no_error_bar(graph, X):
     assert_allclose(rounded, exact, rtol=1e-6)
 
 
-class DiagonalModel(empirical.EmpiricalModel):
+class DiagonalModel(EmpiricalModel):
     def gaussian(self, without=None):
         found = super().gaussian(without)
         nothing = [(1.0, np.zeros((1, len(found.mean))))]

@@ -6,13 +6,12 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from graphcs._input.nodes import Nodes
-from graphcs.learned import _weights as weights
-from graphcs.priors import _moments as moments
-from graphcs.priors import _survey as survey
-from graphcs.priors import _validation as validation
+from graphcs.learned._weights import WienerError, minimize
 from graphcs.priors._base import fit_prior
 from graphcs.priors._covariance import Covariance
 from graphcs.priors._gaps import Imputer
+from graphcs.priors._moments import Moments
+from graphcs.priors._validation import Channel, choose_shrinkage
 from tests.helpers import smooth_signals
 
 
@@ -24,17 +23,10 @@ def full(covariance):
     return covariance.factor @ covariance.factor.T + np.diag(covariance.nugget)
 
 
-@pytest.fixture(params=["all rows sampled", "one pass over the rows"])
-def _sampling(request, monkeypatch):
-    if request.param != "all rows sampled":
-        monkeypatch.setattr(survey, "_SAMPLE_VALUES", 1)
-        monkeypatch.setattr(survey, "_SAMPLE_ROWS", 50)
-
-
-@pytest.mark.usefixtures("_sampling")
+@pytest.mark.parametrize("count", [500, 36_000])  # the second is more than is sampled
 @pytest.mark.parametrize("offset", [0, 1e8])
-def test_every_prior_has_numpys_moments(graph, offset):
-    X = smooth_signals(graph, 500) + offset
+def test_every_prior_has_numpys_moments(graph, count, offset):
+    X = smooth_signals(graph, count) + offset
     model = learn(X, graph)
     for held, prior in [(slice(0), model.gaussian()), *(f[1:3] for f in model.folds())]:
         rest = np.delete(X, held, axis=0)
@@ -42,18 +34,23 @@ def test_every_prior_has_numpys_moments(graph, offset):
         assert_allclose(full(prior.blend(0)), np.cov(rest.T), atol=1e-6)
 
 
-@pytest.mark.parametrize("step", [1, 3])
-def test_the_shrinkage_has_the_least_held_out_error(graph, step, monkeypatch, rng):
-    monkeypatch.setattr(validation, "_ENOUGH_NODES", 60 // step)
-    X, matrix = smooth_signals(graph, 40), rng.standard_normal((15, 60))
-    model, losses = learn(X, graph), dict.fromkeys(validation._SHRINKAGES, 0)
-    for _, held, prior, *_ in model.folds():
-        for shrinkage in losses:
-            cross, truth = matrix @ full(prior.blend(shrinkage)), X[held] - prior.mean
+@pytest.mark.parametrize("n", [60, 2100])  # on the second, only some nodes are judged
+def test_the_shrinkage_has_the_least_held_out_error(n, rng):
+    X = rng.normal(size=(40, 25)) / np.arange(1, 26) @ rng.normal(size=(25, n))
+    X, matrix = X + rng.normal(0, 0.3, X.shape), rng.standard_normal((15, n))
+    model = learn(X, None)
+
+    def loss(shrinkage):
+        total = 0
+        for _, held, prior, *_ in model.folds():
+            cross, truth = prior.blend(shrinkage).dot(matrix.T).T, X[held] - prior.mean
             errors = truth @ matrix.T @ np.linalg.solve(cross @ matrix.T, cross) - truth
-            losses[shrinkage] += np.sum(errors[:, ::step] ** 2)
-    validation.choose_shrinkage(model, validation.Channel(sparse.csr_array(matrix), 0))
-    assert model.shrinkage == min(losses, key=losses.get)
+            total += np.sum(errors**2)
+        return total
+
+    choose_shrinkage(model, Channel(sparse.csr_array(matrix), 0))
+    losses = [loss(shrinkage) for shrinkage in np.geomspace(0.003, 1, 15)]
+    assert loss(model.shrinkage) < 1.01 * min(losses) < 0.9 * max(losses)
 
 
 def test_a_folds_prior_knows_nothing_of_its_run(graph):
@@ -64,17 +61,15 @@ def test_a_folds_prior_knows_nothing_of_its_run(graph):
     assert_allclose(full(other.blend(0.5)), full(prior.blend(0.5)), atol=1e-9)
 
 
-def test_a_long_wide_run_keeps_its_variances_and_leading_directions(rng, monkeypatch):
-    monkeypatch.setattr(moments, "most_rows", lambda n: 10)
-    X = rng.normal(size=(90, 4)) @ rng.normal(size=(4, 50)) + rng.normal(
-        0, 0.01, (90, 50)
-    )
-    first, second, third = map(moments.Moments.of, np.split(X, 3))
+def test_a_long_wide_run_keeps_its_variances_and_leading_directions(rng):
+    X = rng.normal(size=(540, 4)) @ rng.normal(size=(4, 16_000))
+    X += rng.uniform(-0.02, 0.02, X.shape)
+    first, second, third = map(Moments.of, np.split(X, 3))
     merged = first.merge(second).merge(third)
-    assert len(merged.root) == 10
-    found = full(Covariance(merged.root.T, merged.nugget)) / 89
-    assert_allclose(found.diagonal(), X.var(axis=0, ddof=1))
-    assert_allclose(found, np.cov(X.T), atol=1e-3)
+    assert len(merged.root) < len(X) / 2
+    scatter = Covariance(merged.root.T, merged.nugget)
+    assert_allclose(scatter.diagonal() / 539, X.var(axis=0, ddof=1))
+    assert_allclose(full(scatter.at(np.arange(50))) / 539, np.cov(X.T[:50]), atol=1e-3)
 
 
 def test_the_visible_part_of_a_prior_gives_the_same_cross_covariance(graph, X, rng):
@@ -118,25 +113,22 @@ def test_a_rows_scale_is_the_student_factor_of_its_real_readings(rng):
         assert scale**2 == pytest.approx((2 + length) / (2 + has.sum()))
 
 
-@pytest.mark.parametrize("dense_up_to", [0, 10**6])
-def test_the_weights_follow_the_gradient_of_the_wiener_error(
-    rng, dense_up_to, monkeypatch
-):
-    monkeypatch.setattr(weights, "_DENSE_UP_TO", dense_up_to)
-    covariance = Covariance(rng.normal(size=(15, 6)), rng.uniform(0.1, 1, 15))
-    mask, C = sparse.csr_array(rng.uniform(size=(4, 15)) < 0.5), full(covariance)
+@pytest.mark.parametrize(("m", "n"), [(4, 15), (30, 2000)])  # Φ as dense, and sparse
+def test_the_weights_follow_the_gradient_of_the_wiener_error(m, n, rng):
+    covariance = Covariance(rng.normal(size=(n, 6)), rng.uniform(0.1, 1, n))
+    mask = sparse.csr_array(rng.uniform(size=(m, n)) < 2 / m)
 
-    def plain(values):
-        Phi = sparse.csr_array((values, mask.indices, mask.indptr), (4, 15)).toarray()
-        gain = C @ Phi.T @ np.linalg.inv(Phi @ C @ Phi.T + 0.09 * np.eye(4))
-        return np.trace(C - gain @ Phi @ C)
+    def removed(values):
+        Phi = sparse.csr_array((values, mask.indices, mask.indptr), (m, n)).toarray()
+        cross = covariance.dot(Phi.T).T
+        return np.vdot(cross, np.linalg.solve(cross @ Phi.T + 0.09 * np.eye(m), cross))
 
     start = rng.normal(size=mask.nnz)
-    value, slope = weights._Error(mask, covariance)(start, 0.3)
-    steps = 1e-6 * np.eye(mask.nnz)
-    assert value == pytest.approx(plain(start))
-    changes = [(plain(start + step) - plain(start - step)) / 2e-6 for step in steps]
-    assert_allclose(slope, changes, atol=1e-7)
+    value, slope = WienerError(mask, covariance)(start, 0.3)
+    assert value == pytest.approx(covariance.diagonal().sum() - removed(start))
+    steps = rng.normal(0, 1e-5, (30, mask.nnz))
+    changes = [(removed(start - step) - removed(start + step)) / 2 for step in steps]
+    assert_allclose(steps @ slope, changes, atol=1e-6 * np.abs(changes).max())
 
 
 def test_weights_are_minimized_over_rows_of_length_one(rng):
@@ -145,6 +137,6 @@ def test_weights_are_minimized_over_rows_of_length_one(rng):
     A = root @ root.T + np.eye(5)
     start = sparse.csr_array(rng.normal(size=(1, 5)) * 3)
     error = lambda w, _: (w @ A @ w, 2 * A @ w)  # noqa: E731
-    found = weights.minimize(error, start, A.diagonal(), 0, 100)[0].data
+    found = minimize(error, start, A.diagonal(), 0, 100)[0].data
     assert np.linalg.norm(found) == pytest.approx(1)
     assert found @ A @ found == pytest.approx(np.linalg.eigvalsh(A)[0], rel=1e-3)

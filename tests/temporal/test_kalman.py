@@ -20,14 +20,13 @@ from graphcs import (
     WienerRecovery,
     load_recovery,
 )
+from graphcs.datasets import make_moving_field
 from graphcs.exceptions import DataWarning
 from graphcs.metrics import rmse
 from graphcs.priors import EmpiricalPrior, FixedPrior, SeasonalPrior
-from graphcs.temporal import _dynamics as model
-from graphcs.temporal import _filter as state_space
-from graphcs.temporal import _history as history
-from graphcs.temporal import _smoother as smoother
 from graphcs.temporal._filter import Filter
+from graphcs.temporal._smoother import run_record
+from tests.helpers import geometric_graph
 from tests.streams import moving_network, random_dynamics
 
 
@@ -41,12 +40,12 @@ def recovery(network):
     return copy.deepcopy(network.recovery)
 
 
-@pytest.mark.parametrize("lost", [0, 0.2])
-def test_agrees_with_statsmodels(network, recovery, lost, rng, monkeypatch):
+# The longer record is smoothed in two blocks.
+@pytest.mark.parametrize(("repeats", "lost"), [(21, 0), (1, 0.2)])
+def test_agrees_with_statsmodels(network, recovery, repeats, lost, rng):
     peer = pytest.importorskip("statsmodels.tsa.statespace.kalman_smoother")
-    monkeypatch.setattr(smoother, "_BUFFER", 2**16)  # several blocks
-    Y = np.array(network.Y)
-    Y[rng.uniform(size=Y.shape) < lost] = Y[50:56] = np.nan
+    Y = np.tile(np.array(network.Y), (repeats, 1))
+    Y[rng.uniform(size=Y.shape) < lost] = Y[50:56] = Y[4094:4098] = np.nan
     A, L, Phi = recovery.transition_, recovery.loading_, recovery.operator_.matrix
     k = len(A)
     other = peer.KalmanSmoother(Y.shape[1], k, tolerance=0)
@@ -62,16 +61,17 @@ def test_agrees_with_statsmodels(network, recovery, lost, rng, monkeypatch):
     ]:
         X = recovery.set_params(smooth=smooth).predict(Y)
         assert_allclose(X, z.T @ L.T + recovery.mean_, atol=1e-6)
-        ours = smoother.run_record(kalman, Y, np.ones(len(Y), int), smooth, True)
-        assert_allclose(ours[1], np.einsum("ij,jkt,ik->ti", L, P, L), atol=1e-6)
+        ours = run_record(kalman, Y, np.ones(len(Y), int), smooth, True)
+        assert_allclose(
+            ours[1], np.einsum("ij,jkt,ik->ti", L, P, L, optimize=True), atol=1e-6
+        )
 
 
 @pytest.mark.parametrize("triangular", [False, True])
-@pytest.mark.parametrize("rank", [0, 3, 6])
+@pytest.mark.parametrize("rank", [0, 3, 6, 100])  # the last is carried in blocks
 def test_a_static_part_noise_and_gaps_agree_with_dense_conditioning(
-    rank, triangular, rng, monkeypatch
+    rank, triangular, rng
 ):
-    monkeypatch.setattr(state_space, "_BLOCK", 1)  # several blocks
     dynamics, gaps, n = random_dynamics(6, rank, rng), np.array([1, 1, 3, 1, 7, 1]), 6
     mean, L, A, rest = dynamics[:4]
     Phi, times = rng.standard_normal((2, n)), np.cumsum(gaps)
@@ -93,7 +93,7 @@ def test_a_static_part_noise_and_gaps_agree_with_dense_conditioning(
     dynamics = dynamics.triangular() if triangular and rank else dynamics
     kalman = Filter(dynamics, sparse.csr_array(Phi), 0.3)
     for smooth in (False, True):
-        X, variance, _ = smoother.run_record(kalman, Y, gaps, smooth, True)
+        X, variance, _ = run_record(kalman, Y, gaps, smooth, True)
         for row in range(6):
             used = ~np.isnan(Y.ravel()) & (smooth | (np.arange(12) // 2 <= row))
             cross = (C @ H[used].T)[n * row : n * (row + 1)]
@@ -199,7 +199,7 @@ def test_a_change_of_level_is_followed_as_by_a_filter_with_no_gate(network, shif
     Y[120] = np.nan  # nor does a lost row
     X = recovery.predict(Y)
     Y[60:64] = np.nan
-    plain = smoother.run_record(recovery._model.kalman, Y, np.ones(200, int))[0]
+    plain = run_record(recovery._model.kalman, Y, np.ones(200, int))[0]
     assert rmse(shifted[80:], X[80:]) < 1.2 * rmse(shifted[80:], plain[80:])
     assert X[80:].mean() > 0.6 * shift
 
@@ -313,24 +313,18 @@ def test_gaps_stand_ins_and_bounds(network, rng):
     assert rmse(network.future, estimate) < 1.4 * rmse(network.future, clean)
 
 
-def test_a_wide_network_gets_a_low_rank_state(network, monkeypatch):
-    monkeypatch.setattr(model, "MAX_RANK", 14)
-    monkeypatch.setattr(history, "_BUDGET", 30 * 14**3)  # rows × rank³
-    rows, run = [], history.run_record
-
-    def counted(kalman, Y, *options):
-        rows.append(len(Y))
-        return run(kalman, Y, *options)
-
-    monkeypatch.setattr(history, "run_record", counted)
-    low = KalmanRecovery().fit(network.known, network.past)
-    assert set(rows) == {30}  # the held-out blocks are cut by that same rank
-    X, std = low.predict(network.Y, return_std=True)
-    assert low.loading_.shape == (20, 14)
-    assert rmse(network.future, X) < 1.3 * rmse(
-        network.future, network.recovery.predict(network.Y)
-    )
-    assert 0.82 < np.mean(np.abs(X - network.future) < 1.645 * std) < 0.97
+def test_a_wide_network_gets_a_low_rank_state():
+    graph = geometric_graph(320)
+    X = make_moving_field(graph, 200, size=0.25, speed=0.03, random_state=0)
+    past, future = np.split(X, 2)
+    sampler = ScheduledSampler(UniformSampler(graph, 4, random_state=0), 4)
+    known, Y = sampler.fit_transform(past), sampler.transform(future)
+    recovery = KalmanRecovery(prior=EmpiricalPrior(0)).fit(known, past)
+    X, std = recovery.predict(Y, return_std=True)
+    assert recovery.loading_.shape == (320, 99)  # the rank of the sample covariance
+    alone = WienerRecovery().fit(known, past).predict(Y)
+    assert rmse(future, X) < 0.8 * rmse(future, alone)
+    assert 0.82 < np.mean(np.abs(X - future) < 1.645 * std) < 0.97
 
 
 def test_a_dask_array_is_one_record(network, recovery):

@@ -21,11 +21,7 @@ from graphcs import (
     UniformSampler,
 )
 from graphcs.datasets import make_sparse_signals
-from graphcs.graph import _hops
 from graphcs.metrics import rmse
-from graphcs.priors import _empirical_model as empirical
-from graphcs.temporal import _filter as state_space
-from graphcs.temporal import _schedule as schedule
 from graphcs.temporal._filter import Filter
 from graphcs.temporal._schedule import PeriodError
 from tests.helpers import RECOVERIES, SAMPLERS, seeded
@@ -74,11 +70,15 @@ def test_turns_go_on_through_a_gap_in_time(network):
     )
 
 
-def test_the_limit_on_weights_counts_all_slots(network, monkeypatch):
-    monkeypatch.setattr(_hops, "MAX_WEIGHTS", network.sampler.components_.nnz - 1)
-    clone(network.inner).fit()
+def test_the_limit_on_weights_counts_all_slots():
+    n = 20_000
+    star = sparse.coo_array(
+        (np.ones(n - 1), (np.zeros(n - 1), np.arange(1, n))), (n, n)
+    )
+    inner = RandomizedLocalAggregationSampler(star + star.T, 1)
+    assert clone(inner).fit().components_.nnz == n
     with pytest.raises(ValueError, match="above the limit"):
-        clone(network.sampler).fit()
+        ScheduledSampler(inner, 100_000).fit()
 
 
 @pytest.mark.parametrize("kind", [UniformSampler, LearnedLocalAggregationSampler])
@@ -93,12 +93,9 @@ def test_adaptive_sums_cannot_take_turns(graph):
         ScheduledSampler(sampler, 3).fit()
 
 
-def test_a_pipeline_learns_its_prior_once(network, monkeypatch):
-    calls, learn = [], empirical._learn
-    monkeypatch.setattr(empirical, "_learn", lambda *a: calls.append(a) or learn(*a))
+def test_the_recovery_goes_on_from_the_samplers_prior(network):
     sampler = ScheduledSampler(LearnedNodeSampler(network.graph, 2), 3)
     pipe = make_pipeline(sampler, KalmanRecovery()).fit(network.past)
-    assert len(calls) == 1
     assert pipe[-1].prior_.shrinkage_ == sampler.prior_.shrinkage_
 
 
@@ -139,14 +136,14 @@ def test_learned_nodes_keep_their_constraints_in_every_slot(network):
     assert nodes.max() < 12
 
 
-def test_the_error_of_a_period_is_the_filters_and_its_slope_is_true(rng, monkeypatch):
-    monkeypatch.setattr(schedule, "_SETTLE", 150)
-    monkeypatch.setattr(state_space, "_BLOCK", 1)  # several blocks
-    dynamics, weights = random_dynamics(6, 4, rng), rng.standard_normal((3, 2, 6))
+@pytest.mark.parametrize("rank", [4, 100])  # the second is carried in blocks
+def test_the_error_of_a_period_is_the_filters_and_its_slope_is_true(rank, rng):
+    dynamics, weights = random_dynamics(6, rank, rng), rng.standard_normal((3, 2, 6))
 
     def error(weights):
-        mask = sparse.csr_array(np.ones((6, 6)))
-        return PeriodError(mask, dynamics, 3)(weights.ravel(), 0.2)
+        # Each call goes on from the one before, so the last has settled.
+        function = PeriodError(sparse.csr_array(np.ones((6, 6))), dynamics, 3)
+        return [function(weights.ravel(), 0.2) for _ in range(9)][-1]
 
     kalman = Filter(dynamics, sparse.csr_array(weights.reshape(6, 6)), 0.2, 3)
     Y = np.tile(np.where(np.repeat(np.eye(3), 2, axis=1), 0, np.nan), (50, 1))

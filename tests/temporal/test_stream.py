@@ -14,7 +14,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from graphcs import KalmanRecovery, ScheduledSampler, UniformSampler, load_recovery
 from graphcs.exceptions import DataWarning
 from graphcs.network import plan_routes
-from graphcs.temporal import _filter as memo
 from tests.streams import moving_network
 
 DATA = Path(__file__).parents[1] / "data"
@@ -207,17 +206,17 @@ def test_a_smoother_does_not_stream(network):
         copy.copy(network.recovery).set_params(smooth=True).stream()
 
 
-def test_memory_stays_flat(network, rng, monkeypatch):
-    monkeypatch.setattr(memo, "_MEMORY", 0)
+def test_memory_stays_flat(network, rng):
     stream, held = network.recovery.stream(), []
-    for _ in range(3):
-        tracemalloc.start()
-        for y in np.asarray(network.Y):
-            stream.update(np.where(rng.uniform(size=16) < 0.3, np.nan, y))
-        held.append(tracemalloc.get_traced_memory()[0])
+    tracemalloc.start()
+    try:
+        for _ in range(5):
+            for y in np.asarray(network.Y):
+                stream.update(np.where(rng.uniform(size=16) < 0.3, np.nan, y))
+            held.append(tracemalloc.get_traced_memory()[0])
+    finally:
         tracemalloc.stop()
-    one_covariance = stream._model.kalman.dynamics.transition.nbytes
-    assert max(held) < 60 * one_covariance  # of the 200 that each round computes
+    assert held[-1] < 1.1 * held[1]
 
 
 def test_resumes_on_another_machine(network, Y, tmp_path):

@@ -50,8 +50,9 @@ def test_recovery_format_2_decodes_as_it_did(name):
 
 
 @pytest.mark.parametrize("name", ["wiener", "kalman"])
-def test_recovery_format_3_decodes_as_it_did(name):
-    Y, expected = recorded(name, folder := DATA / "recovery_format3")
+@pytest.mark.parametrize("version", [3, 4])
+def test_later_recovery_formats_decode_as_they_did(name, version):
+    Y, expected = recorded(name, folder := DATA / f"recovery_format{version}")
     assert_allclose(answers(load_recovery(folder / f"{name}.npz"), Y), expected, 1e-5)
 
 

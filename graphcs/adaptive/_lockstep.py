@@ -2,36 +2,64 @@
 
 import struct
 import zlib
-from bisect import bisect_left
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import numpy as np
 
 from graphcs._input.cells import as_index
 from graphcs._input.labels import labelled
-from graphcs._input.params import check_bounds, check_count, check_flag
+from graphcs._input.params import check_count, check_flag
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.warn import warn
-from graphcs.adaptive._coding import decode, encode
-from graphcs.adaptive._ends import HOLDS, Block, receive_codes, send
-from graphcs.adaptive._link import WRAP, ClusterState, End, header, next_crc
-from graphcs.adaptive._model import Model
-from graphcs.adaptive._records import clip, restore, standardize
-from graphcs.adaptive._steering import MAX_LEVEL
+from graphcs.adaptive._coding import decode
+from graphcs.adaptive._ends import HOLDS, Block
+from graphcs.adaptive._link import Channel, End, check_sending
+from graphcs.adaptive._records import clip, standardize
 from graphcs.exceptions import DataWarning
 from graphcs.sensing._archive import File
-from graphcs.sensing._lookup import fitted_steps, sampled_rows
-from graphcs.sensing._operator import clusters_of, tracking_of
+from graphcs.sensing._lookup import sampled_rows
+from graphcs.sensing._operator import tracking_of
 
-# A key frame that only widens the bound always fits in this, as in any LoRaWAN frame.
-_LEAST_BYTES = 11
+# Rows are counted modulo this, as a key frame gives its place in four bytes.
+_WRAP = 2**32
 # The CRC of a channel that has missed a packet.
 _LOST = -1
 
 
-class Sender(End):
+def _next_crc(crc: int, is_key: bool, start: int, phases: Array, code: bytes) -> int:
+    """Extend a channel's CRC by a packet, and by what both ends know of its block."""
+    known = struct.pack("<BII", is_key, start % _WRAP, len(phases))
+    return zlib.crc32(known + phases.astype("<u4").tobytes() + code, crc)
+
+
+def _header(crc: int) -> bytes:
+    return struct.pack("<H", crc & 0xFFFF)
+
+
+class _AllClusters(End):
+    # The integer attributes that a file holds beside the channels.
+    _counters: ClassVar[tuple[str, ...]]
+
+    def __init__(self, source: Any, resume: File | None) -> None:
+        super().__init__(source)
+        self._channels = [link.first() for link in self._links]
+        if resume is not None:
+            self._resume(resume)
+
+    def _export(self) -> tuple[dict[str, Any], list[Channel]]:
+        return {key[1:]: getattr(self, key) for key in self._counters}, self._channels
+
+    def _restore(self, entries: dict[str, Any]) -> list[Channel]:
+        entries.setdefault("decoded_to", entries["n_rows"])  # new in version 2
+        for key in self._counters:
+            setattr(self, key, int(entries[key[1:]]))
+        return self._channels
+
+
+class Sender(_AllClusters):
     """Turn blocks of readings into one packet for each aggregator.
 
     It picks the same sums as the sampler's ``transform``, and goes on from one call to
@@ -70,18 +98,10 @@ class Sender(End):
         refresh_every: int | None = None,
         resume: File | None = None,
     ) -> None:
-        if max_bytes is not None and check_count("max_bytes", max_bytes) < _LEAST_BYTES:
-            raise ValueError(
-                f"max_bytes must be at least {_LEAST_BYTES}, to hold a key frame; got "
-                f"{max_bytes}."
-            )
-        if refresh_every is not None:
-            check_count("refresh_every", refresh_every, also="None")
-        super().__init__(operator)
+        check_sending(max_bytes, refresh_every)
         self.max_bytes, self.refresh_every = max_bytes, refresh_every
         self._n_rows = self._n_blocks = 0
-        if resume is not None:
-            self._resume(resume)
+        super().__init__(operator, resume)
 
     def send(
         self, rows: MatrixLike, refresh: Iterable[Hashable] = ()
@@ -105,52 +125,30 @@ class Sender(End):
         values, _, index = sampled_rows(operator, rows, "Sender", **settings)
         if isinstance(refresh, str) or not isinstance(refresh, Iterable):
             raise ValueError(f"refresh must be a list of aggregators; got {refresh!r}.")
-        keys, every = set(self._find(refresh, "refresh")), self.refresh_every
+        keys = {self._find(name, "refresh names") for name in refresh}
+        every = self.refresh_every
         is_due = bool(every and self._n_blocks and self._n_blocks % every == 0)
         X = dense(values)
         phases = tracking_of(operator).phases(index, len(X), self._n_rows)
 
         packets, channels = {}, []
-        for number, cluster in enumerate(clusters_of(operator)):
-            Z = standardize(cluster, X, phases, operator.labels)
+        for number, link in enumerate(self._links):
+            Z = standardize(link.cluster, X, phases, operator.labels)
             channel, place = self._channels[number], b""
             if is_key := is_due or number in keys:
-                channel = _restarted(channel, self._first_channel(number))
-                place = struct.pack("<I", self._n_rows % WRAP)
-            room = None if self.max_bytes is None else self.max_bytes - 2 - len(place)
-            code, channel = _fit_block(cluster.model, channel, Z, room)
-            crc = next_crc(channel.crc, is_key, self._n_rows, phases, code)
-            packets[self._names[number]] = header(crc) + place + code
-            channels.append(channel._replace(crc=crc))
+                channel = link.restarted(channel)
+                place = struct.pack("<I", self._n_rows % _WRAP)
+            room = (self.max_bytes or np.inf) - 2 - len(place)
+            code, channel = link.write(channel, Z, room)
+            channel.check = _next_crc(channel.check, is_key, self._n_rows, phases, code)
+            packets[link.name] = _header(channel.check) + place + code
+            channels.append(channel)
         self._channels = channels
         self._n_rows, self._n_blocks = self._n_rows + len(X), self._n_blocks + 1
         return packets
 
 
-def _restarted(channel: ClusterState, first: ClusterState) -> ClusterState:
-    """Forget all that the receiver would have to know, and keep the rest."""
-    return first._replace(state=channel.state._replace(z=first.state.z))
-
-
-def _fit_block(
-    model: Model, channel: ClusterState, Z: Array, room: int | None
-) -> tuple[bytes, ClusterState]:
-    """Code a block, with its threshold raised until it fits; give the new channel."""
-
-    def attempt(floor: int) -> tuple[bytes, ClusterState]:
-        after = channel.copy()
-        block = send(model, after.state, Z, floor)[0]
-        return encode(model, after.memory, block), after
-
-    code, after = attempt(-MAX_LEVEL)
-    if room is None or len(code) <= room:
-        return code, after
-    floors = range(-MAX_LEVEL, MAX_LEVEL)  # at MAX_LEVEL, no sum is ever needed
-    least = bisect_left(floors, True, key=lambda floor: len(attempt(floor)[0]) <= room)
-    return attempt(least - MAX_LEVEL)
-
-
-class Receiver(End):
+class Receiver(_AllClusters):
     """Turn the packets of a `Sender` into estimates, each with a bound that is true.
 
     A packet that is lost, repeated, late, damaged or made with another operator puts
@@ -184,21 +182,17 @@ class Receiver(End):
     _counters = ("_n_rows", "_ahead", "_last_call", "_decoded_to")
 
     def __init__(self, operator: Any, *, resume: File | None = None) -> None:
-        super().__init__(operator)
-        given = [getattr(step, "bounds", None) for step in fitted_steps(operator)]
-        self._bounds = check_bounds(given[-1] if given else None)
         self._n_rows = 0
         self._ahead = 0  # the rows by which the last key frames were ahead of that
         self._decoded_to = 0  # the end of the last block of which a packet was used
         self._last_call = 0  # a CRC of its packets
-        if resume is not None:
-            self._resume(resume)
+        super().__init__(operator, resume)
 
     @property
     def out_of_step(self) -> list[Hashable]:
         """The aggregators that need a key frame; pass them to `Sender.send`."""
-        pairs = zip(self._names, self._channels, strict=True)
-        return [name for name, channel in pairs if channel.crc == _LOST]
+        pairs = zip(self._links, self._channels, strict=True)
+        return [link.name for link, channel in pairs if channel.check == _LOST]
 
     def receive(
         self, packets: Mapping[Any, bytes], rows: Any, *, as_frame: bool = False
@@ -224,11 +218,8 @@ class Receiver(End):
             The most by which each reading that exists can differ from its estimate.
         """
         arrived, (index, count) = self._read(packets), _read_rows(rows)
-        as_frame, tracking = (
-            check_flag("as_frame", as_frame),
-            tracking_of(self.operator),
-        )
-        start = self._n_rows
+        check_flag("as_frame", as_frame)
+        start, tracking = self._n_rows, tracking_of(self.operator)
         phases = tracking.phases(index, count, start)
         opened = self._open(arrived, start, phases)
         call = zlib.crc32(repr(sorted(arrived.items())).encode())
@@ -276,22 +267,21 @@ class Receiver(End):
                     f"The packet of {name!r} must be bytes; got "
                     f"{type(packet).__name__}. Leave out one that was lost."
                 )
-        numbers = self._find(packets, "packets")
-        return dict(zip(numbers, map(bytes, packets.values()), strict=True))
+        return {self._find(k, "packets names"): bytes(v) for k, v in packets.items()}
 
     def _open(
         self, arrived: dict[int, bytes], start: int, phases: Array
-    ) -> dict[int, tuple[ClusterState, bytes]]:
+    ) -> dict[int, tuple[Channel, bytes]]:
         """Give the channel and the code of each packet that passes its check."""
         opened = {}
         for number, packet in arrived.items():
             ways = [(False, self._channels[number], packet[2:])]
-            if packet[2:6] == struct.pack("<I", start % WRAP):
-                ways.append((True, self._first_channel(number), packet[6:]))
+            if packet[2:6] == struct.pack("<I", start % _WRAP):
+                ways.append((True, self._links[number].first(), packet[6:]))
             for is_key, channel, code in ways:
-                crc = next_crc(channel.crc % WRAP, is_key, start, phases, code)
-                if channel.crc != _LOST and header(crc) == packet[:2]:
-                    opened[number] = channel.copy()._replace(crc=crc), code
+                crc = _next_crc(channel.check % _WRAP, is_key, start, phases, code)
+                if channel.check != _LOST and _header(crc) == packet[:2]:
+                    opened[number] = replace(channel.copy(), check=crc), code
         return opened
 
     def _find_sender(self, arrived: dict[int, bytes], index: Any, count: int) -> int:
@@ -301,7 +291,7 @@ class Receiver(End):
         """
         for number, packet in arrived.items():
             ahead = int.from_bytes(packet[2:6], "little") - self._n_rows
-            ahead = (ahead + WRAP // 2) % WRAP - WRAP // 2
+            ahead = (ahead + _WRAP // 2) % _WRAP - _WRAP // 2
             start = self._n_rows + ahead
             phases = tracking_of(self.operator).phases(index, count, start)
             if self._open({number: packet}, start, phases):
@@ -309,29 +299,25 @@ class Receiver(End):
         return 0
 
     def _decode(
-        self, opened: dict[int, tuple[ClusterState, bytes]], phases: Array
-    ) -> tuple[Array, Array, list[ClusterState]]:
+        self, opened: dict[int, tuple[Channel, bytes]], phases: Array
+    ) -> tuple[Array, Array, list[Channel]]:
         """Return the estimates, their bounds and the new channels."""
         shape, channels = (len(phases), self.operator.shape[1]), []
-        X, bounds = np.empty(shape), np.full(shape, np.inf)
-        for number, cluster in enumerate(clusters_of(self.operator)):
-            model, members = cluster.model, cluster.members
+        X, bounds = np.empty(shape), np.empty(shape)
+        for number, link in enumerate(self._links):
+            members = link.cluster.members
             if number in opened:
                 channel, code = opened[number]
-                block = decode(model, channel.memory, code, len(X))
+                block = decode(link.model, channel.memory, code, len(X))
             else:
-                channel = self._channels[number].copy()._replace(crc=_LOST)
-                block = Block.blank(model, len(X))
+                channel = replace(self._channels[number].copy(), check=_LOST)
+                block = Block.blank(link.model, len(X))
                 block.holds[:] = channel.state.predictor[HOLDS]
             channel.state.predictor[HOLDS] = block.holds[-1]
-            Z, thresholds = receive_codes(model, channel.state, block)
-            # Damage that passes the check can hold any number.
-            with np.errstate(over="ignore", invalid="ignore"):
-                X[:, members] = restore(cluster, Z, phases)
-                if number in opened:
-                    bounds[:, members] = thresholds[:, None] * cluster.scale
+            X[:, members], bound = link.read(channel.state, block, phases)
+            bounds[:, members] = bound if number in opened else np.inf
             channels.append(channel)
-        clip(X, bounds, self._bounds)
+        clip(X, bounds, self._limits)
         return X, bounds, channels
 
 
@@ -344,4 +330,4 @@ def _read_rows(rows: Any) -> tuple[Any, int]:
             "rows must be the block's number of rows, or their times; got shape "
             f"{np.shape(rows)}. From a table, pass len(table) or table.index."
         )
-    return None, check_count("rows", rows, WRAP - 1, "a list of times")
+    return None, check_count("rows", rows, _WRAP - 1, "a list of times")

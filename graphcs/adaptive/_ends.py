@@ -11,35 +11,15 @@ import numpy as np
 
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.jit import lean_kernel
-from graphcs._runtime.vectors import copy
+from graphcs._runtime.vectors import clear, copy
 from graphcs.adaptive._model import Model
-from graphcs.adaptive._pursuit import (
-    Scratch,
-    are_independent,
-    fill,
-    find_codes,
-    keep_plausible,
-    pursue,
-)
-from graphcs.adaptive._steering import (
-    BASE,
-    LEVEL,
-    MAX_LEVEL,
-    N_SLOTS,
-    first_level,
-    is_started,
-    level_of,
-    start,
-    steer,
-    threshold_of,
-)
+from graphcs.adaptive._pursuit import Scratch, fill, find_codes, orthonormalize, pursue
+from graphcs.adaptive._steering import BASE, LEVEL, MAX_LEVEL, next_level, steer
 
-# The sender stays this share inside the bound, which leaves room for rounding.
-_MARGIN = 2.0**-12
-# Beyond this many thresholds, rounding in a wide sum could use that margin up.
+# Among values of more thresholds than this, rounding could hide the codes of wide sums.
 _WIDE_UP_TO = 2.0**24
-# Under a budget, the threshold is at least this share of the largest value.
-_FINEST = 2.0**-36
+# This share of each sum's square must be new, for the same reason.
+_INDEPENDENT = 1e-4
 # A silent node is tracked toward a stand-in, and its error has this weight. That takes
 # under 1% more sums than ignoring it, and leaves 0.7 of the error in its gaps.
 _SILENT_WEIGHT = 0.5
@@ -60,7 +40,7 @@ class State(NamedTuple):
 
     @classmethod
     def first(cls, model: Model) -> "State":
-        c, steering = model.atoms.shape[1], np.zeros(N_SLOTS)
+        c, steering = model.atoms.shape[1], np.zeros(5)
         if model.share and not len(model.transition):
             steering[BASE] = np.nan
         return cls(np.zeros(c), np.zeros(c), np.full(c, np.nan), np.zeros(2), steering)
@@ -86,10 +66,9 @@ def send(
     model: Model, state: State, Z: Array, floor: int = -MAX_LEVEL
 ) -> tuple[Block, Array]:
     """Track readings at no level below `floor`; return the block and the estimates."""
-    block, estimates = Block.blank(model, len(Z)), np.empty(Z.shape)
-    Z = np.require(Z, float, ["C", "W"])
-    _send(model, state, Z, float(floor), block, estimates, Scratch.of(model))
-    return block, estimates
+    block, Z = Block.blank(model, len(Z)), np.array(Z, float, order="C")
+    _send(model, state, Z, float(floor), block, Scratch.of(model))
+    return block, Z
 
 
 def sent_in(block: Block, held: float) -> tuple[Array, Array]:
@@ -103,121 +82,111 @@ def sent_in(block: Block, held: float) -> tuple[Array, Array]:
 def receive_codes(model: Model, state: State, block: Block) -> tuple[Array, Array]:
     """Return the estimates that a block gives, and the threshold of each instant."""
     estimates = np.empty((len(block.codes), len(state.z)))
-    _receive_codes(model, state, block, estimates)
+    _receive_codes(model, state.z, block, estimates)
     return estimates, 2.0 ** (block.levels / 8)
 
 
 def receive_sums(
     model: Model, state: State, sums: Array, eps: float
 ) -> tuple[Array, Array, Array]:
-    """Return the same from sums and markers, and mark the rows that fit the state.
+    """Return the same from sums of relative precision `eps`, and a verdict on each row.
 
-    NaN was not sent. `eps` is the precision of the type that the sums were stored in.
+    That is 1 if the row confirms the receiver's state, -1 if it does not fit it, and 0
+    if it shows nothing. NaN marks a sum or marker that was not sent.
     """
-    block, fits = Block.blank(model, len(sums)), np.ones(len(sums), bool)
-    estimates = np.empty((len(sums), len(state.z)))
-    sums = np.require(sums, float, ["C", "W"])
-    _receive_sums(model, state, sums, eps, block, estimates, fits, Scratch.of(model))
-    return estimates, 2.0 ** (block.levels / 8), fits
+    block, Z = Block.blank(model, len(sums)), np.empty((len(sums), len(state.z)))
+    sums, verdicts = np.require(sums, float, ["C", "W"]), np.zeros(len(sums), int)
+    _receive_sums(model, state, sums, eps, block, Z, verdicts, Scratch.of(model))
+    return Z, 2.0 ** (block.levels / 8), verdicts
 
 
 @lean_kernel
 def _send(
-    model: Model,
-    state: State,
-    Z: Array,
-    floor: float,
-    block: Block,
-    estimates: Array,
-    s: Scratch,
+    model: Model, state: State, Z: Array, floor: float, block: Block, s: Scratch
 ) -> None:
-    """After each instant, every reading is within the threshold of its estimate."""
-    z, goal, steering = state.z, state.goal, state.steering
+    """Replace each row of readings by an estimate that is within the threshold."""
+    z, steering, predicted = state.z, state.steering, s.predicted
     for t in range(len(Z)):
-        reading, codes, n_markers = Z[t], block.codes[t], 0
+        reading, codes, n_sent = Z[t], block.codes[t], 0
+        copy(z, predicted)
         if len(model.transition):
-            _predict(model.transition, z, s.trial)
-            scale = 1 / threshold_of(max(steering[LEVEL], floor))
-            n_markers = _choose_predictor(state, reading, s.trial, scale)
-            if not state.predictor[HOLDS]:
-                copy(s.trial, z)
+            _predict(model.transition, predicted, s.residual)
+            scale = 1 / 2.0 ** (max(steering[LEVEL], floor) / 8)
+            n_sent = _choose_predictor(state, reading, predicted, scale)
+            if state.predictor[HOLDS]:
+                copy(z, predicted)
+            copy(predicted, z)
         _set_goal(model, state, reading, s)
-        largest = max(_largest(goal), _largest(z)) + model.offset
-        level = _level(model, steering, reading, largest, floor)
-        threshold = threshold_of(level)
+        largest = max(_largest(state.goal), _largest(z)) + model.offset
+        level = max(next_level(model, steering, _largest(reading), largest), floor)
+        threshold = 2.0 ** (level / 8)
         limit = 1 - _margin(largest / threshold)
 
-        count = 0
-        for i in range(len(z)):
-            s.weights[i] = 1.0 if reading[i] == reading[i] else _SILENT_WEIGHT
-            s.error[i] = (goal[i] - z[i]) / threshold * s.weights[i]
-        if is_started(steering) and largest < _WIDE_UP_TO * threshold:
+        worst, count = _weigh_errors(state, reading, threshold, s), 0
+        if largest < _WIDE_UP_TO * threshold and not np.isnan(steering[BASE]):
             count = pursue(model, limit, codes, s)
-        copy(z, s.trial)
-        if count:
-            _correct(model, codes, threshold, z)
-        added = _add_single_nodes(model, state, reading, threshold, limit, codes)
-        # Up to three sums that the pursuit has picked are always independent enough.
-        if added or count > 3:
-            copy(s.trial, z)
-            if not are_independent(model.atoms, codes, s):
-                for j in range(len(codes)):
-                    codes[j] = 0
-                _add_single_nodes(model, state, reading, threshold, limit, codes)
+        # Single nodes put right what is left, or all if the sums are near dependent.
+        while count or worst > limit:
             count = _correct(model, codes, threshold, z)
-        copy(z, estimates[t])
+            if _weigh_errors(state, reading, threshold, s) > limit:
+                for i in range(len(z)):
+                    if abs(s.error[i]) > limit:
+                        codes[i] += int(np.rint(s.error[i] / s.weights[i] / model.step))
+                copy(predicted, z)
+                count = _correct(model, codes, threshold, z)
+            if orthonormalize(model.atoms, codes, _INDEPENDENT, s) >= 0:
+                break
+            clear(codes)
+            copy(predicted, z)
+        copy(z, reading)
         block.levels[t], block.holds[t] = level, state.predictor[HOLDS]
-        _account(model, state, n_markers + count)
+        steer(steering, model.share, z, n_sent + count)
 
 
 @lean_kernel
-def _level(
-    model: Model, steering: Array, values: Array, largest: float, floor: float
-) -> float:
-    """Return the level of an instant; `values` are its readings or else its sums."""
-    level = steering[LEVEL]
-    if not is_started(steering):
-        level = first_level(_largest(values), model.step)
-    level = max(level, floor)
-    if model.has_budget and threshold_of(level) < _FINEST * largest:
-        return level_of(_FINEST * largest)
-    return level
-
-
-@lean_kernel
-def _margin(largest: float) -> float:
-    """Return the room for rounding among values this large; both are in thresholds."""
-    return _MARGIN + min(2.0**-48 * largest, 0.125)
+def _weigh_errors(state: State, reading: Array, threshold: float, s: Scratch) -> float:
+    """Set each node's weight, and its weighted error; return the largest of those."""
+    for i in range(len(reading)):
+        s.weights[i] = _SILENT_WEIGHT if np.isnan(reading[i]) else 1.0
+        s.error[i] = (state.goal[i] - state.z[i]) / threshold * s.weights[i]
+    return _largest(s.error)
 
 
 @lean_kernel
 def _set_goal(model: Model, state: State, reading: Array, s: Scratch) -> None:
-    has_gaps, has_history = False, len(model.transition) > 0
+    """Aim at the readings, with a stand-in for each that is missing."""
+    goal, last, has_history = state.goal, state.last, len(model.transition) > 0
+    # A stand-in stays among the live readings, its own last one, and a learned mean.
+    low, high = (0.0, 0.0) if has_history else (np.inf, -np.inf)
+    has_gaps = False
     for i in range(len(reading)):
-        has_gaps |= reading[i] != reading[i]
+        if np.isnan(reading[i]):
+            has_gaps = True
+        else:
+            low, high, last[i] = min(low, reading[i]), max(high, reading[i]), reading[i]
     if not has_gaps:
-        copy(reading, state.goal)
-        copy(reading, state.last)
+        copy(reading, goal)
         return
     if has_history and not state.predictor[HOLDS]:
-        _predict(model.transition, state.goal, s.trial)
-        copy(s.trial, state.goal)
-    fill(model.precision, reading, state.goal, s)
-    keep_plausible(reading, state.last, has_history, state.goal)
+        _predict(model.transition, goal, s.residual)
+    fill(model.precision, reading, goal, s)
+    for i in range(len(reading)):
+        if not np.isnan(last[i]):
+            goal[i] = min(max(goal[i], min(low, last[i])), max(high, last[i]))
+        elif low <= high:
+            goal[i] = min(max(goal[i], low), high)
 
 
 @lean_kernel
-def _choose_predictor(
-    state: State, reading: Array, predicted: Array, scale: float
-) -> int:
-    """Weigh holding against predicting, by a CUSUM test; return 1 on a switch."""
+def _choose_predictor(state: State, reading: Array, guess: Array, scale: float) -> int:
+    """Weigh holding z against its prediction, by a CUSUM test; return 1 on a switch."""
     # Rounding would keep so wild a prediction from being put right in one step.
-    gain = np.inf if _largest(predicted) * scale > 2.0**46 else 0.0
+    gain = np.inf if _largest(guess) * scale > 2.0**46 else 0.0
     for i in range(len(reading)):
-        if reading[i] == reading[i]:
+        if not np.isnan(reading[i]):
             # 1 / (1 + e⁴) is a smooth count of the readings that need no sum.
             gain += 1 / (1 + ((reading[i] - state.z[i]) * scale) ** 4)
-            gain -= 1 / (1 + ((reading[i] - predicted[i]) * scale) ** 4)
+            gain -= 1 / (1 + ((reading[i] - guess[i]) * scale) ** 4)
     predictor = state.predictor
     predictor[_LEAD] = max(predictor[_LEAD] + (-gain if predictor[HOLDS] else gain), 0)
     if predictor[_LEAD] <= _EVIDENCE:
@@ -227,32 +196,12 @@ def _choose_predictor(
 
 
 @lean_kernel
-def _add_single_nodes(
-    model: Model,
-    state: State,
-    reading: Array,
-    threshold: float,
-    limit: float,
-    codes: Array,
-) -> bool:
-    """Add to the codes of the nodes whose estimates are off; tell whether any is."""
-    added = False
-    for i in range(len(reading)):
-        error = (state.goal[i] - state.z[i]) / threshold
-        if abs(error) * (1.0 if reading[i] == reading[i] else _SILENT_WEIGHT) > limit:
-            codes[i] += int(np.rint(error / model.step))
-            added = True
-    return added
-
-
-@lean_kernel
-def _receive_codes(model: Model, state: State, block: Block, estimates: Array) -> None:
+def _receive_codes(model: Model, z: Array, block: Block, estimates: Array) -> None:
     for t in range(len(estimates)):
         if len(model.transition) and not block.holds[t]:
-            _predict(model.transition, state.z, estimates[t])
-            copy(estimates[t], state.z)
-        _correct(model, block.codes[t], threshold_of(block.levels[t]), state.z)
-        copy(state.z, estimates[t])
+            _predict(model.transition, z, estimates[t])
+        _correct(model, block.codes[t], 2.0 ** (block.levels[t] / 8), z)
+        copy(z, estimates[t])
 
 
 @lean_kernel
@@ -263,54 +212,47 @@ def _receive_sums(
     eps: float,
     block: Block,
     estimates: Array,
-    fits: Array,
+    verdicts: Array,
     s: Scratch,
 ) -> None:
     """Fill in `block` and decode it in one pass, as codes follow from the estimate."""
-    z, k = state.z, len(model.atoms)
+    z, (k, c) = state.z, model.atoms.shape
     for t in range(len(sums)):
-        row, codes, n_sent = sums[t], block.codes[t], 0
+        row, n_sent, has_wide, marker = sums[t], 0, False, np.nan
         for j in range(len(row)):
-            n_sent += row[j] == row[j]
-        for j in range(k, len(row)):
-            if row[j] == row[j]:
-                state.predictor[HOLDS] = j == k
-        if len(model.transition) and not state.predictor[HOLDS]:
-            _predict(model.transition, z, s.trial)
-            copy(s.trial, z)
-        largest = max(_largest(row), _largest(z)) + model.offset
-        block.levels[t] = _level(model, state.steering, row, largest, -MAX_LEVEL * 1.0)
-        threshold = threshold_of(block.levels[t])
+            if not np.isnan(row[j]):
+                n_sent, has_wide = n_sent + 1, has_wide or c <= j < k
+                if j >= k:
+                    state.predictor[HOLDS], marker = j == k, row[j]
+        if predicts := len(model.transition) > 0 and not state.predictor[HOLDS]:
+            _predict(model.transition, z, estimates[t])
+        peak = _largest(row) if n_sent else 0.0
+        largest = max(peak, _largest(z)) + model.offset
+        block.levels[t] = next_level(model, state.steering, peak, largest)
+        threshold = 2.0 ** (block.levels[t] / 8)
         if n_sent:
-            miss = find_codes(model, row, z, threshold, codes, s)
-            _correct(model, codes, threshold, z)
-            for j in range(k, len(row)):  # a marker holds the first member's estimate
-                if row[j] == row[j]:
-                    miss = max(miss, abs(row[j] - z[0]) / threshold)
+            miss = find_codes(model, row, z, threshold, block.codes[t], s)
+            _correct(model, block.codes[t], threshold, z)
+            if not np.isnan(marker):  # it holds the first member's estimate
+                miss = max(miss, abs(marker - z[0]) / threshold)
             # A type too coarse for the steps can round one code to exactly another.
             is_fine = eps * largest < model.step * threshold / 2
-            fits[t] = is_fine and miss <= _margin(largest / threshold)
+            fits = is_fine and miss <= _margin(largest / threshold)
+            # A held node moves by whole steps, so its own sum may fit a wrong state.
+            verdicts[t] = (predicts or has_wide) if fits else -1
         copy(z, estimates[t])
-        _account(model, state, n_sent)
+        steer(state.steering, model.share, z, n_sent)
 
 
 @lean_kernel
-def _account(model: Model, state: State, n_sent: int) -> None:
-    steering = state.steering
-    if n_sent and not is_started(steering):
-        start(steering, state.z)
-    if model.share and is_started(steering):
-        steer(steering, model.share, len(state.z), n_sent)
-
-
-@lean_kernel
-def _predict(transition: Array, z: Array, out: Array) -> None:
-    for j in range(len(z)):
-        out[j] = 0.0
+def _predict(transition: Array, z: Array, spare: Array) -> None:
+    """Replace `z` by ``z @ transition``, rounded alike on every machine."""
+    clear(spare)
     for i in range(len(z)):
         value = z[i]
         for j in range(len(z)):
-            out[j] += value * transition[i, j]
+            spare[j] += value * transition[i, j]
+    copy(spare, z)
 
 
 @lean_kernel
@@ -323,6 +265,12 @@ def _correct(model: Model, codes: Array, threshold: float, z: Array) -> int:
             for i in range(len(z)):
                 z[i] += size * model.atoms[j, i]
     return count
+
+
+@lean_kernel
+def _margin(largest: float) -> float:
+    """Return the room that rounding needs among values this large, in thresholds."""
+    return 2.0**-12 + min(2.0**-48 * largest, 0.125)
 
 
 @lean_kernel

@@ -1,4 +1,4 @@
-"""Choosing the sums that correct an error, and undoing that choice from their values.
+"""Choosing the sums that correct an error, and finding that choice from their values.
 
 Errors here are in thresholds, times each node's weight.
 """
@@ -9,44 +9,39 @@ import numpy as np
 
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.jit import simd_kernel
-from graphcs._runtime.vectors import dot
+from graphcs._runtime.vectors import add_scaled, clear, copy, dot
 from graphcs.adaptive._model import Model
 
-# A sum is passed over if less than this share of its square is new, since it would
-# need a large coefficient.
+# A sum is passed over if less than this share of its square lies outside the span of
+# those already chosen, since it would need a large coefficient.
 _LEAST_NEW = 0.1
 # Under a budget the aim is the RMSE, so a sum that takes this much off the squared
 # error is sent even if no reading is out of bounds. That lowers the RMSE by 3 to 4%.
 _WORTH_SENDING = 1.3**2
 # A smaller gain than this is lost when the coefficient is rounded.
 _LEAST_GAIN = 0.25
-# The sums of one instant must be this independent, or the receiver's solve would
-# magnify the rounding in their values.
-LEAST_INDEPENDENT = 1e-4
 
 
 class Scratch(NamedTuple):
     """Room for the kernels to work in, for c members and k sums."""
 
-    basis: Array  # (c, c): the chosen sums, orthonormalized
-    triangle: Array  # (c, c): row p holds chosen sum p in that basis
-    factor: Array  # (c, c): the Cholesky factor of the precision at the silent nodes
-    silent: Array  # (c,): those nodes, and then -1
     picks: Array  # (c,): the chosen sums
+    basis: Array  # (c, c): those sums, orthonormalized
+    triangle: Array  # (c, c): row p holds chosen sum p in that basis
     along: Array  # (c,): the error in that basis
     integers: Array  # (c,): the rounded coefficients
     error: Array  # (c,)
-    residual: Array  # (c,)
+    residual: Array  # (c,): the error that those coefficients leave
     weights: Array  # (c,): how much each node counts
-    trial: Array  # (c,): another estimate
+    predicted: Array  # (c,): the estimate before any sum
     correlations: Array  # (k,): of each sum with the error that is left
-    norms: Array  # (k,): the square of each sum that is left
+    norms: Array  # (k,): the square of each sum outside the basis
     gains: Array  # (k,)
 
     @classmethod
     def of(cls, model: Model) -> "Scratch":
         c, k = model.columns.shape
-        parts = [*np.empty((3, c, c)), *np.full((2, c), -1), *np.empty((6, c))]
+        parts = [np.empty(c, np.int64), *np.empty((2, c, c)), *np.empty((6, c))]
         return cls(*parts, *np.empty((3, k), np.float32))
 
 
@@ -59,9 +54,7 @@ def pursue(model: Model, limit: float, codes: Array, s: Scratch) -> int:
     `limit`. So it never does worse than single nodes. Each pick costs O(kc).
     """
     c, k = model.columns.shape
-    n_over = cheapest = _count_over(s.error, limit)
-    if model.has_budget:
-        cheapest = c
+    n_over = _count_over(s.error, limit)
     if not (n_over or (model.has_budget and dot(s.error, s.error) > _WORTH_SENDING)):
         return 0
     _correlate(model.columns, s.error, s.weights, s.correlations)
@@ -73,13 +66,11 @@ def pursue(model: Model, limit: float, codes: Array, s: Scratch) -> int:
             for j in range(k):
                 s.norms[j] -= lost * model.columns[i, j] * model.columns[i, j]
 
-    count = 0
+    count, cheapest = 0, c if model.has_budget else n_over
     for p in range(c):
-        best = _best_sum(s.correlations, s.norms, s.gains)
-        gain = s.gains[best]
-        if gain < (_LEAST_GAIN if n_over else _WORTH_SENDING):
+        s.picks[p] = best = _best_sum(s.correlations, s.norms, s.gains)
+        if s.gains[best] < (_LEAST_GAIN if n_over else _WORTH_SENDING):
             break
-        s.picks[p] = best
         _extend_basis(model.atoms[best], p, s)
         s.along[p] = dot(s.basis[p], s.error)
         n_sent = _round(model, p + 1, s)
@@ -119,8 +110,7 @@ def _round(model: Model, count: int, s: Scratch) -> int:
     Going from the last pick to the first lets each make up for the rounding of the
     later ones, as in Babai's nearest plane.
     """
-    for i in range(len(s.error)):
-        s.residual[i] = s.error[i]
+    copy(s.error, s.residual)
     n_sent = 0
     for p in range(count - 1, -1, -1):
         wanted = s.along[p] / model.step
@@ -135,18 +125,21 @@ def _round(model: Model, count: int, s: Scratch) -> int:
 
 
 @simd_kernel
-def are_independent(atoms: Array, codes: Array, s: Scratch) -> bool:
-    """Tell whether `find_codes` can safely solve for the sums that have a code."""
-    k, c = atoms.shape
+def orthonormalize(atoms: Array, codes: Array, least: float, s: Scratch) -> int:
+    """Make a basis of the wide sums with a code, at the nodes without; count them.
+
+    Return -1 if less than `least` of a sum's square is new. Solving for such sums
+    would magnify the rounding in their values.
+    """
+    (k, c), count = atoms.shape, 0
     for i in range(c):
         s.weights[i] = codes[i] == 0
-    p = 0
     for j in range(c, k):
         if codes[j]:
-            if p == c or _extend_basis(atoms[j], p, s) < LEAST_INDEPENDENT:
-                return False
-            p += 1
-    return True
+            if count == c or _extend_basis(atoms[j], count, s) < least:
+                return -1
+            s.picks[count], count = j, count + 1
+    return count
 
 
 @simd_kernel
@@ -158,35 +151,27 @@ def find_codes(
     The least change to `z` that gives it the sums is rounded as in `pursue`. If the
     sender had this `z` too, that change is made of whole steps, and nothing is left.
     """
-    k, c = model.atoms.shape
-    for i in range(c):
-        s.weights[i] = sums[i] != sums[i]
-        s.error[i] = 0.0 if s.weights[i] else (sums[i] - z[i]) / threshold
-    count = 0
-    for j in range(c, k):
-        if sums[j] != sums[j] or count == c:
-            continue
-        atom = model.atoms[j]
-        if _extend_basis(atom, count, s) > LEAST_INDEPENDENT / 2:
-            # This direction is orthogonal to the earlier sums, so they still hold.
-            wanted = (sums[j] - dot(atom, z)) / threshold - dot(atom, s.error)
-            s.picks[count], s.along[count] = j, wanted / s.triangle[count, count]
-            for i in range(c):
-                s.error[i] += s.along[count] * s.basis[count, i]
-            count += 1
-    for i in range(c):
+    for j in range(len(codes)):
+        codes[j] = not np.isnan(sums[j])
+    count = orthonormalize(model.atoms, codes, 1e-6, s)  # well below the sender's
+    for i in range(len(z)):
+        s.error[i] = (sums[i] - z[i]) / threshold if codes[i] else 0.0
         s.weights[i] = 1.0
-    _round(model, count, s)
+    for p in range(count):
+        # Each direction is orthogonal to the earlier sums, so they still hold.
+        atom = model.atoms[s.picks[p]]
+        wanted = (sums[s.picks[p]] - dot(atom, z)) / threshold - dot(atom, s.error)
+        s.along[p] = wanted / s.triangle[p, p]
+        add_scaled(s.error, s.along[p], s.basis[p])
+    # A sum whose code is 0 would not have been sent.
+    miss = 0.0 if _round(model, count, s) == count else np.inf
     for p in range(count):
         codes[s.picks[p]] = int(s.integers[p])
-    miss = 0.0
-    for i in range(c):
-        if sums[i] == sums[i]:
+    for i in range(len(z)):
+        if codes[i]:
             codes[i] = int(np.rint(s.residual[i] / model.step))
+            miss = miss if codes[i] else np.inf
         miss = max(miss, abs(s.residual[i] - codes[i] * model.step))
-    for j in range(k):
-        if sums[j] == sums[j] and not codes[j]:  # the sender would have left it out
-            return np.inf
     return miss
 
 
@@ -198,8 +183,7 @@ def _extend_basis(atom: Array, p: int, s: Scratch) -> float:
         new[i] = atom[i] * s.weights[i]
     for earlier in range(p):
         s.triangle[p, earlier] = overlap = dot(s.basis[earlier], new)
-        for i in range(len(new)):
-            new[i] -= overlap * s.basis[earlier, i]
+        add_scaled(new, -overlap, s.basis[earlier])
     square = dot(new, new)
     s.triangle[p, p] = length = np.sqrt(square)
     for i in range(len(new)):
@@ -209,20 +193,9 @@ def _extend_basis(atom: Array, p: int, s: Scratch) -> float:
 
 @simd_kernel
 def _correlate(columns: Array, vector: Array, weights: Array, out: Array) -> None:
-    for j in range(len(out)):
-        out[j] = 0.0
-    c = len(vector)
-    for i in range(0, c - 2, 3):  # three at a time, for fewer passes over `out`
-        u = np.float32(vector[i] * weights[i])
-        v = np.float32(vector[i + 1] * weights[i + 1])
-        w = np.float32(vector[i + 2] * weights[i + 2])
-        one, two, three = columns[i], columns[i + 1], columns[i + 2]
-        for j in range(len(out)):
-            out[j] += u * one[j] + v * two[j] + w * three[j]
-    for i in range(c - c % 3, c):
-        u = np.float32(vector[i] * weights[i])
-        for j in range(len(out)):
-            out[j] += u * columns[i, j]
+    clear(out)
+    for i in range(len(vector)):
+        add_scaled(out, vector[i] * weights[i], columns[i])
 
 
 @simd_kernel
@@ -238,56 +211,23 @@ def fill(precision: Array, reading: Array, guess: Array, s: Scratch) -> None:
     """Turn `guess` from a prediction of all nodes into their readings, or a stand-in.
 
     A silent node's prediction moves by the Gaussian conditional mean of its error,
-    given the errors at the live nodes. That solves P_ss e_s = −P_sl e_l, and P_ss is
-    factored again only when the silent nodes change.
+    given the errors at the live nodes. That solves P_ss e_s = −P_sl e_l, by Cholesky.
     """
-    count, is_same = 0, True
+    silent, factor, moves, count = s.picks, s.triangle, s.along, 0
     for i in range(len(guess)):
-        if reading[i] == reading[i]:
-            s.error[i], guess[i] = reading[i] - guess[i], reading[i]
+        if np.isnan(reading[i]):
+            s.error[i], silent[count], count = 0.0, i, count + 1
         else:
-            is_same &= s.silent[count] == i
-            s.error[i], s.silent[count], count = 0.0, i, count + 1
+            s.error[i], guess[i] = reading[i] - guess[i], reading[i]
     if count == len(guess):
-        s.silent[0] = -1
         return
-    if not is_same or s.silent[count] >= 0:
-        s.silent[count] = -1
-        _cholesky(precision, count, s)
-    factor, moves = s.factor, s.along
     for a in range(count):
-        row, total = precision[s.silent[a]], 0.0
-        for i in range(len(guess)):
-            total -= row[i] * s.error[i]
-        for b in range(a):
-            total -= factor[a, b] * moves[b]
-        moves[a] = total / factor[a, a]
+        row = precision[silent[a]]
+        for b in range(a + 1):
+            total = row[silent[b]] - dot(factor[a, :b], factor[b, :b])
+            factor[a, b] = np.sqrt(total) if a == b else total / factor[b, b]
+        moves[a] = -(dot(row, s.error) + dot(factor[a, :a], moves[:a])) / factor[a, a]
     for a in range(count - 1, -1, -1):
         moves[a] /= factor[a, a]
-        guess[s.silent[a]] += moves[a]
-        for b in range(a):
-            moves[b] -= factor[a, b] * moves[a]
-
-
-@simd_kernel
-def _cholesky(precision: Array, count: int, s: Scratch) -> None:
-    for a in range(count):
-        for b in range(a + 1):
-            total = precision[s.silent[a], s.silent[b]]
-            for i in range(b):
-                total -= s.factor[a, i] * s.factor[b, i]
-            s.factor[a, b] = np.sqrt(total) if a == b else total / s.factor[b, b]
-
-
-@simd_kernel
-def keep_plausible(reading: Array, last: Array, has_mean: bool, guess: Array) -> None:
-    """Hold each stand-in among the live readings, its own last one, and any mean."""
-    low, high = (0.0, 0.0) if has_mean else (np.inf, -np.inf)
-    for i in range(len(reading)):
-        if reading[i] == reading[i]:
-            low, high, last[i] = min(low, reading[i]), max(high, reading[i]), reading[i]
-    for i in range(len(reading)):
-        if last[i] == last[i]:
-            guess[i] = min(max(guess[i], min(low, last[i])), max(high, last[i]))
-        elif low <= high:
-            guess[i] = min(max(guess[i], low), high)
+        guess[silent[a]] += moves[a]
+        add_scaled(moves[:a], -moves[a], factor[a, :a])

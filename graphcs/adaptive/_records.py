@@ -80,19 +80,18 @@ def recover(operator: SensingOperator, Y: Array, index: Any) -> tuple[Array, Arr
         model, state = cluster.model, State.first(cluster.model)
         # A row of Φ, applied to x less its origin, is this multiple of its atom on z.
         lengths = np.hypot.reduce(cluster.weights * cluster.scale, axis=1)
-        counts, fits = np.empty(len(Y), int), np.empty(len(Y), bool)
+        verdicts = np.empty(len(Y), int)
         for rows in slices(len(Y), _BLOCK // len(cluster.weights)):
             expected = _origins(cluster, phases[rows]) @ cluster.weights.T
             # Sums that do not fit can hold any number.
             with np.errstate(over="ignore", invalid="ignore"):
                 sums = (Y[rows, cluster.rows] - expected) / abs(lengths)
-                counts[rows] = np.count_nonzero(sums == sums, axis=1)
-                Z, thresholds, fits[rows] = receive_sums(model, state, sums, eps)
+                _check_counts(sums, len(cluster.members), rows.start)
+                Z, thresholds, verdicts[rows] = receive_sums(model, state, sums, eps)
                 X[rows, cluster.members] = restore(cluster, Z, phases[rows])
                 bounds[rows, cluster.members] = thresholds[:, None] * cluster.scale
-        _check_counts(counts, len(cluster.members))
-        end = np.append(fits, False).argmin()
-        confirmed[cluster.members] = len(np.trim_zeros(counts[:end], "b"))
+        end = np.append(verdicts, -1).argmin()
+        confirmed[cluster.members] = len(np.trim_zeros(verdicts[:end], "b"))
         misfit = min(misfit, end)
     if misfit < len(Y):
         _withdraw(bounds, misfit, confirmed)
@@ -119,11 +118,11 @@ def _withdraw(bounds: Array, misfit: int, confirmed: Array) -> None:
     )
 
 
-def _check_counts(counts: Array, n_members: int) -> None:
+def _check_counts(sums: Array, n_members: int, start: int) -> None:
     """Refuse rows with more than a sum for each member and a marker."""
-    if (crowded := counts > n_members + 1).any():
+    if (crowded := np.count_nonzero(sums == sums, axis=1) > n_members + 1).any():
         raise ValueError(
-            f"Row {crowded.argmax()} of Y holds more sums than an aggregator "
+            f"Row {start + crowded.argmax()} of Y holds more sums than an aggregator "
             "ever sends. A sum that was not sent must stay NaN: do not fill those, or "
             "store them in a sparse matrix."
         )

@@ -27,7 +27,7 @@ from graphcs.sensing._measurements import (
     refuse_other_operator,
     tag_of,
 )
-from graphcs.sensing._operator import SensingOperator
+from graphcs.sensing._operator import SensingOperator, sums_of
 from graphcs.sensing._saving import LOADERS, Saved, save_recovery
 from graphcs.sensing._score import weighted_r2
 
@@ -140,11 +140,7 @@ class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _check_operator(self, operator: SensingOperator) -> None:
         """Refuse a kind of sums that this recovery cannot decode."""
-        if operator.is_adaptive:
-            raise ValueError(
-                f"{type(self).__name__} cannot decode adaptive sums, each of which "
-                "corrects the estimate from the rows before it. Use TrackingRecovery."
-            )
+        sums_of(operator).check_linear(type(self).__name__)
 
     def _adopt(
         self, operator: SensingOperator, columns: Labels | None, names: Labels | None

@@ -2,8 +2,7 @@
 
 import contextlib
 from abc import ABCMeta, abstractmethod
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,7 +14,7 @@ from graphcs._base_recovery import all_or_nothing
 from graphcs._input.arrays import labels_to_match, read_rows
 from graphcs._input.codes import warn_of_codes
 from graphcs._input.labels import record_feature_names
-from graphcs._input.lazy import is_lazy, map_rows
+from graphcs._input.lazy import is_lazy
 from graphcs._input.nodes import Nodes, address_nodes
 from graphcs._input.params import check_choice, count_measurements
 from graphcs._input.tables import Table, read_table
@@ -24,17 +23,18 @@ from graphcs._runtime.arrays import dense, fill_with_means
 from graphcs.graph._build import neighbor_graph
 from graphcs.graph._dominating import default_count
 from graphcs.graph._graph import Graph, as_graph
-from graphcs.sensing import _missing
 from graphcs.sensing._carrier import Tag, tagged
 from graphcs.sensing._handoff import hand_over
-from graphcs.sensing._measurements import Measurements, lazy_name, tag_frame
+from graphcs.sensing._measurements import Measurements, measurement_names, tag_frame
 from graphcs.sensing._operator import (
     SensingOperator,
     check_built,
-    measurement_names,
     relabelled,
     reorder_nodes,
+    replace,
+    sums_of,
 )
+from graphcs.sensing._stand_ins import fit_stand_ins
 
 
 class _Boxing(TransformerMixin, BaseEstimator):
@@ -130,7 +130,9 @@ class BaseSampler(_Boxing, metaclass=ABCMeta, auto_wrap_output_keys=None):  # ty
                 operator = self.build_operator(graph, m, table.values)
             check_built(operator, nodes.n_nodes, type(self).__name__)
             if self._estimates_gaps():
-                operator = _missing.attach_stand_ins(operator, graph, table.values)
+                operator = replace(
+                    operator, stand_ins=fit_stand_ins(graph, table.values)
+                )
             if operator.labels is None and nodes.labels is not None:
                 operator = relabelled(operator, nodes.labels)
             if nodes.column is not None:
@@ -141,7 +143,7 @@ class BaseSampler(_Boxing, metaclass=ABCMeta, auto_wrap_output_keys=None):  # ty
     def _read(self, X: MatrixLike) -> tuple[Any, int | None, Table, Nodes]:
         """Return the graph, m, the signals in its order, and the user's nodes."""
         owner, given = type(self).__name__, self._given_graph()
-        graph = None if given is None else as_graph(given)
+        graph: Any = None if given is None else as_graph(given)
         if X is None and graph is None:
             raise ValueError(
                 f"{owner} has neither a graph nor signals to build one from. Pass "
@@ -202,31 +204,20 @@ class BaseSampler(_Boxing, metaclass=ABCMeta, auto_wrap_output_keys=None):  # ty
             Under pandas output, a DataFrame with the operator in its ``attrs``. For a
             Dask array, a lazy array of plain blocks.
         """
-        return self._transform(X, self._measure)
+        return self._transform(X)
 
-    def _measure(self, signals: Table) -> Array:
-        """Compute the sums of signals that are checked, but for infinity."""
-        return _missing.measure(self.operator_, signals.values)
-
-    def _transform(self, X: MatrixLike, measure: Callable[[Table], Array]) -> Any:
-        """Pass `X` through the door to `measure`, and label what it returns."""
+    def _transform(self, X: MatrixLike, start: int | None = None) -> Any:
+        """Read `X`, let the operator measure it, and label the result."""
         check_is_fitted(self)
         operator, owner = self.operator_, type(self).__name__
-        if is_lazy(X) and not operator.is_adaptive:
-            block = partial(_measure_block, measure, owner)
-            Y = map_rows(
-                block, X, operator.shape[::-1], "node", self, lazy_name(operator)
-            )
-            return self._tag_lazy(Y, X)
+        sums = sums_of(operator)
+        if is_lazy(X) and (Y := sums.measure_lazily(X, start)) is not None:
+            return tag_frame(Y, hand_over(self, X, Table(X), None))
         given = read_table(X, "X")
         labels = labels_to_match(given, operator.labels, owner)
         table = read_rows(given, operator.shape[1], owner, labels=labels, scan=False)
         tag = hand_over(self, X, given, table.values.shape[0])
-        return self._output(measure(table), tag)
-
-    def _tag_lazy(self, Y: Any, X: Any) -> Any:
-        """Tag the lazy measurements of `X`, which hold on to it in any case."""
-        return tag_frame(Y, hand_over(self, X, Table(X), None))
+        return self._output(sums.measure(table, start), tag)
 
     def fit_transform(self, X: MatrixLike, y: object = None) -> Any:
         """Fit to `X`, then return its measurements, in memory."""
@@ -278,7 +269,3 @@ def fitting_on(sampler: BaseSampler, nodes: Nodes, index: Any) -> Iterator[None]
     sampler._nodes, sampler._index = nodes, index
     yield
     del sampler._nodes, sampler._index
-
-
-def _measure_block(measure: Callable[[Table], Array], owner: str, X: Array) -> Array:
-    return measure(read_rows(X, None, owner, scan=False))

@@ -17,11 +17,11 @@ from graphcs._runtime.warn import warn
 from graphcs.adaptive._coding import decode
 from graphcs.adaptive._ends import HOLDS, Block
 from graphcs.adaptive._link import Channel, End, check_sending
+from graphcs.adaptive._model import tracking_of
 from graphcs.adaptive._records import clip, standardize
 from graphcs.exceptions import DataWarning
 from graphcs.sensing._archive import File
 from graphcs.sensing._lookup import sampled_rows
-from graphcs.sensing._operator import tracking_of
 
 # Rows are counted modulo this, as a key frame gives its place in four bytes.
 _WRAP = 2**32

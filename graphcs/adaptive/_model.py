@@ -4,7 +4,7 @@ Tracking works on z = (x − mean − season) / scale. Under ``max_error`` the s
 that bound, so that the threshold on z is 1.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +12,7 @@ from scipy import sparse
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.arrays import entry_rows
 from graphcs.priors._season import Season, elapsed
+from graphcs.sensing._operator import SensingOperator, sums_of
 
 # Coefficients are rounded to this many thresholds. A step below 2 lets a single node
 # always be put right. 1.3 takes 2% fewer sums, and 1.7 takes 2% fewer bytes.
@@ -54,6 +55,9 @@ class Tracking(NamedTuple):
         if "fingerprint" not in header:
             return None
         parts: Any = {name: arrays.get(f"tracking_{name}") for name in _ARRAYS}
+        for name in ("sizes", "counts"):  # NumPy 1 on Windows counts in 32 bits
+            if parts[name] is not None and parts[name].dtype == np.int32:
+                parts[name] = parts[name].astype(np.int64)
         return cls(
             fingerprint=bytes.fromhex(header["fingerprint"]).hex(),
             n_rows=int(header["tracking_n_rows"]),
@@ -201,3 +205,13 @@ def _single_rows(nodes: Array, sizes: Array) -> Array:
 def _is_like(array: Any, kind: str, size: int, least: float = -np.inf) -> bool:
     fits = array is not None and array.dtype == f"{kind}8" and array.shape == (size,)
     return bool(fits and np.isfinite(array).all() and (array >= least).all())
+
+
+def tracking_of(operator: SensingOperator) -> Tracking:
+    """Return what an adaptive operator holds besides Φ."""
+    return cast(Any, sums_of(operator)).tracking
+
+
+def clusters_of(operator: SensingOperator) -> list[Cluster]:
+    """Return each aggregator's part of an adaptive operator."""
+    return cast(Any, sums_of(operator)).clusters

@@ -9,9 +9,9 @@ from graphcs._runtime.aliases import Array, Labels
 from graphcs._runtime.parallel import slices
 from graphcs._runtime.warn import warn
 from graphcs.adaptive._ends import HOLDS, State, receive_sums, send, sent_in
-from graphcs.adaptive._model import Cluster
+from graphcs.adaptive._model import Cluster, clusters_of, tracking_of
 from graphcs.exceptions import DataWarning
-from graphcs.sensing._operator import SensingOperator, clusters_of, tracking_of
+from graphcs.sensing._operator import SensingOperator
 
 # A reading may be this many times max_error. Float64 rounds it by 0.2% of that bound.
 MAX_RATIO = 2.0**44

@@ -9,6 +9,7 @@ from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.parallel import single_threaded_blas
 from graphcs._runtime.warn import warn
+from graphcs.adaptive._operator import adaptive_sums
 from graphcs.adaptive._records import clip, recover
 from graphcs.exceptions import DataWarning
 from graphcs.sensing._measurements import is_rearranged
@@ -62,13 +63,12 @@ class TrackingRecovery(SequentialRecovery):
         self.operator = operator
 
     def _check_operator(self, operator: SensingOperator) -> None:
-        if not operator.is_adaptive:
-            raise ValueError(
-                "TrackingRecovery decodes only the sums of "
-                "AdaptiveLocalAggregationSampler, and this operator's are fixed. Use "
-                "WienerRecovery or KalmanRecovery if you have past signals, and "
-                "otherwise SmoothRecovery or OMPRecovery."
-            )
+        adaptive_sums(
+            operator,
+            "TrackingRecovery decodes only the sums of AdaptiveLocalAggregationSampler",
+            "Use WienerRecovery or KalmanRecovery if you have past signals, and "
+            "otherwise SmoothRecovery or OMPRecovery.",
+        )
 
     def _read(self, Y: MatrixLike) -> Table:
         table = super()._read(Y)

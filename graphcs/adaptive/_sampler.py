@@ -11,11 +11,10 @@ from graphcs._input.arrays import refuse_infinity
 from graphcs._input.labels import name_nodes, quote, spell_like
 from graphcs._input.nodes import Nodes
 from graphcs._input.params import check_amount, is_auto, is_integer
-from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array, GraphLike, Labels
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.parallel import single_threaded_blas
-from graphcs.adaptive._records import measure
+from graphcs.adaptive._operator import AdaptiveSums
 from graphcs.adaptive._training import design_tracking
 from graphcs.graph._dominating import CoverSearch
 from graphcs.graph._graph import Graph
@@ -23,7 +22,7 @@ from graphcs.graph._hops import nearest_target
 from graphcs.priors import EmpiricalPrior
 from graphcs.priors._base import fit_prior
 from graphcs.priors._model import SignalModel
-from graphcs.sensing._operator import SensingOperator, relabelled, replace
+from graphcs.sensing._operator import SensingOperator, operator_of, relabelled, sums_of
 from graphcs.temporal._slots import build_slots
 
 # A cluster of c members has about 4c² weights, which are held dense.
@@ -132,7 +131,8 @@ class AdaptiveLocalAggregationSampler(LazySampler):
         self.prior_ = None if model is None else model.fitted_prior(keep=False)
         operator = SensingOperator(matrix, graph=graph, n_hops=p)
         nodes = np.repeat(aggregators, heights).astype(np.int64)
-        return replace(operator, nodes=nodes, tracking=tracking)
+        parts: Any = sums_of(operator).parts() | {"nodes": nodes, "tracking": tracking}
+        return operator_of(AdaptiveSums(**parts))
 
     def _read_bounds(self, nodes: Nodes) -> Array | None:
         """Return `max_error` for each node, or None under a budget."""
@@ -208,12 +208,6 @@ class AdaptiveLocalAggregationSampler(LazySampler):
         # The far end of a link has only the operator to label its results by.
         own = spell_like(columns, operator.labels)
         super()._adopt(relabelled(operator, own) if own else operator, columns)
-
-    def _measure(self, signals: Table) -> Array:
-        X = dense(signals.values)
-        refuse_infinity(X, "X", "node")
-        with single_threaded_blas():
-            return measure(self.operator_, X, signals.index)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

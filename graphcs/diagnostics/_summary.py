@@ -20,7 +20,7 @@ from graphcs.network import RoutePlan, plan_collection, plan_routes
 from graphcs.network._plan import mean_count, sums_sent
 from graphcs.network._routing import central_node
 from graphcs.sensing._lookup import find_operator, find_step
-from graphcs.sensing._operator import rows_by_slot, stand_ins_of
+from graphcs.sensing._operator import sums_of
 
 _MAX_RADII = 20
 _TRAFFIC = (
@@ -76,7 +76,7 @@ def summary(
     """
     operator = find_operator(sampler)
     (m, n), p, graph = operator.shape, operator.n_hops, operator.graph
-    is_fixed = not operator.is_adaptive
+    is_fixed = sums_of(operator).is_linear
     if not is_fixed and (support is not None or n_components is not None):
         raise ValueError(
             "The guarantees for a support need fixed sums, and these are adaptive. "
@@ -97,7 +97,7 @@ def summary(
         sizes = attempt(dominating_set_sizes, graph, radii, dominating_set=rule)
     route = partial(plan_routes, sampler, signals=signals)
     count = (
-        mean_count(m, len(rows_by_slot(operator)))
+        mean_count(m, len(sums_of(operator).turns))
         if is_fixed
         else attempt(sums_sent, route())
     )
@@ -150,12 +150,14 @@ def _traffic(route: Callable[..., RoutePlan], sink: Any) -> dict[str, Any]:
         f"sending everything takes {readings}. The busiest node sends {ours}, against "
         f"{theirs}."
     )
-    if stand_ins_of(operator) is not None:
+    if sums_of(operator).stand_ins is not None:
         verdict += " That is without gaps: a plan's simulate counts the stand-ins too."
     if not all(lowers):
         verdict += " Try fewer sums or hops"
         verdict += (
-            "." if operator.is_adaptive else ", or learned sums with overlap=False."
+            ", or learned sums with overlap=False."
+            if sums_of(operator).is_linear
+            else "."
         )
     values = sink, *totals, *peaks, all(lowers), verdict
     return dict(zip(_TRAFFIC, values, strict=True))

@@ -14,7 +14,7 @@ from graphcs.graph._graph import as_graph, components
 from graphcs.network._plan import mean_count
 from graphcs.network._trees import total_hops
 from graphcs.sensing._lookup import find_operator
-from graphcs.sensing._operator import SensingOperator, multiplicity, split_by_slot
+from graphcs.sensing._operator import SensingOperator, sums_of
 
 
 def basis_vectors(
@@ -66,6 +66,23 @@ def coherence(
     return float(min(np.sqrt(largest) * np.abs(vectors).max(), 1))
 
 
+def _split_by_slot(operator: SensingOperator) -> list[SensingOperator]:
+    """Return the operator of each turn."""
+    if operator.slots is None:
+        return [operator]
+    matrix, nodes, graph = operator.matrix, operator.nodes, operator.graph
+    return [
+        SensingOperator(
+            matrix[rows],
+            None if nodes is None else nodes[rows],
+            graph,
+            operator.n_hops,
+            operator.labels,
+        )
+        for rows in sums_of(operator).turns
+    ]
+
+
 def min_multiplicity(sampler: Any) -> int:
     """Return the least number of sums that any reading is in (g_min).
 
@@ -75,8 +92,8 @@ def min_multiplicity(sampler: Any) -> int:
     >>> diagnostics.min_multiplicity(SensingOperator([[1, 2], [0, 3]]))
     1
     """
-    turns = split_by_slot(find_operator(sampler))
-    return int(min(multiplicity(turn).min() for turn in turns))
+    turns = _split_by_slot(find_operator(sampler))
+    return int(min(sums_of(turn).multiplicity.min() for turn in turns))
 
 
 def condition_number(
@@ -100,7 +117,7 @@ def condition_number(
     vectors = _support_vectors(operator, basis, n_components, support)
     return max(
         float(np.linalg.cond(seen)) if seen.shape[0] >= seen.shape[1] else np.inf
-        for seen in (turn.matrix @ vectors for turn in split_by_slot(operator))
+        for seen in (turn.matrix @ vectors for turn in _split_by_slot(operator))
     )
 
 
@@ -129,7 +146,7 @@ def rip_lower_bound(
     """
     operator = find_operator(sampler)
     vectors = basis_vectors(operator, basis, n_components)
-    turns = [(turn.matrix @ vectors).T for turn in split_by_slot(operator)]
+    turns = [(turn.matrix @ vectors).T for turn in _split_by_slot(operator)]
     k = check_count("n_nonzero_coefs", n_nonzero_coefs, vectors.shape[1])
     rng, worst = check_seed(random_state), 0.0
     for _ in range(check_count("n_trials", n_trials)):
@@ -170,12 +187,12 @@ def known_support_guarantee(
     """
     operator = find_operator(sampler)
     vectors = _support_vectors(operator, basis, n_components, support)
-    holds = np.all([_guarantee(t, vectors) for t in split_by_slot(operator)], axis=0)
+    holds = np.all([_guarantee(t, vectors) for t in _split_by_slot(operator)], axis=0)
     return holds if per_component else bool(holds.all())
 
 
 def _guarantee(operator: SensingOperator, vectors: Array) -> list[bool]:
-    g, graph = multiplicity(operator), operator.graph
+    g, graph = sums_of(operator).multiplicity, operator.graph
     parts = np.zeros(len(g), int) if graph is None else components(graph)
     members = np.split(
         np.argsort(parts, kind="stable"), np.bincount(parts).cumsum()[:-1]
@@ -206,7 +223,7 @@ def transmission_bound(sampler: Any) -> int | float:
     >>> diagnostics.transmission_bound(sampler.fit())
     32364
     """
-    turns = split_by_slot(find_operator(sampler))
+    turns = _split_by_slot(find_operator(sampler))
     return mean_count(sum(map(total_hops, turns)), len(turns))
 
 

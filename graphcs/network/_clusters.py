@@ -1,24 +1,80 @@
 """Routes for adaptive sums: every reading goes to its aggregator, and sums go on."""
 
+from dataclasses import dataclass, replace
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
 from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.arrays import dense
-from graphcs.adaptive._records import measure
+from graphcs.adaptive._model import clusters_of
+from graphcs.network._plan import RoutePlan, plan_of
+from graphcs.network._program import to_json
 from graphcs.network._routes import Routes, Turn, find_routes
 from graphcs.network._trees import NO_MESSAGES, members_by_aggregator
-from graphcs.sensing._operator import SensingOperator, clusters_of, tracking_of
+from graphcs.sensing._operator import SensingOperator, sums_of
 
 
-def find_cluster_routes(
+@dataclass(frozen=True)
+class _ClusterRoutes(Routes):
+    heard: Array  # marks the nodes whose readings reach their aggregator
+    rates: Array | None  # how often each row of Φ is sent in an instant, if known
+
+    def sent_rates(self) -> Array:
+        if self.rates is None:
+            raise ValueError(
+                "Under max_error and without a history, nothing tells how many sums "
+                "will be sent. Pass some readings as signals=."
+            )
+        return self.rates[self.sent]
+
+    def track(self, signals: Table) -> Array:
+        """Return the measurements that reach the base station."""
+        X = np.where(self.heard, dense(signals.values), np.nan)
+        Y = sums_of(self.operator).measure(signals._replace(values=X))
+        Y[:, self.lost] = np.nan
+        return Y
+
+
+class _ClusterPlan(RoutePlan):
+    _routes: _ClusterRoutes
+
+    def to_frame(self) -> Any:
+        table, rates = super().to_frame(), self._routes.rates
+        table["rate"], is_sum = 1.0, table["kind"] == "measurement"
+        if rates is not None:
+            table.loc[is_sum, "rate"] = rates[list(table["content"][is_sum])]
+        return table
+
+    def to_dict(self) -> dict[str, Any]:
+        (turn,) = self._routes.turns  # its sums are the operator's, and not the plan's
+        routes = replace(self._routes, turns=[turn._replace(rows=turn.rows[:0])])
+        document = to_json(routes, self.n_transmissions, least=3)
+        nodes = document["nodes"]
+        for number, cluster in enumerate(clusters_of(self.operator)):
+            members = [nodes[member]["node"] for member in cluster.members]
+            nodes[cluster.aggregator]["cluster"] = {
+                "number": number,
+                "members": members,
+            }
+        return document
+
+    def _simulate(self, signals: Table, start: int | None) -> tuple[Array, int]:
+        sums, (turn,) = self._routes.track(signals), self._routes.turns
+        hops = self._routes.deliveries(turn).content
+        count = len(sums) * len(turn.readings.sender)
+        return sums, count + int(np.isfinite(sums).sum(axis=0)[hops].sum())
+
+
+def plan_clusters(
     operator: SensingOperator,
     mode: str,
     sink: int | None,
     alive: Array,
     signals: Table | None,
-) -> Routes:
+) -> RoutePlan:
     """Route the readings, and rate each sum by `signals` or else by the training."""
     if mode == "aggregate":
         raise ValueError(
@@ -31,8 +87,12 @@ def find_cluster_routes(
     way = "direct" if mode == "direct" else "forward"
     whole = SensingOperator(members, heads, operator.graph, operator.n_hops, labels)
     routes = find_routes(whole, way, sink, alive)
+    sums: Any = sums_of(operator)
+    owner = np.empty(operator.shape[1], int)
+    for cluster in sums.clusters:
+        owner[cluster.members] = cluster.aggregator
+    heard = routes.links.reach(np.arange(len(owner)), owner)
     if not alive.all():  # a member that is cut off is only a gap
-        heard = _heard(operator, routes)
         whole = SensingOperator(members * heard, heads, operator.graph, None, labels)
         routes = find_routes(whole, way, sink, alive)
 
@@ -41,34 +101,8 @@ def find_cluster_routes(
     nothing = sparse.csr_array((0, operator.shape[1]))
     turn = Turn(rows, nothing, none, routes.turns[0].readings, NO_MESSAGES, NO_MESSAGES)
     lost = np.flatnonzero(~works)
-    routes = routes._replace(operator=operator, mode=mode, turns=[turn], lost=lost)
-    if signals is None:
-        return routes._replace(rates=_expected_rates(operator))
-    return routes._replace(rates=np.isfinite(track(routes, signals)).mean(axis=0))
-
-
-def track(routes: Routes, signals: Table) -> Array:
-    """Return the measurements that reach the base station."""
-    operator, X = routes.operator, dense(signals.values)
-    X = np.where(_heard(operator, routes), X, np.nan)
-    Y = measure(operator, X, signals.index)
-    Y[:, routes.lost] = np.nan
-    return Y
-
-
-def _heard(operator: SensingOperator, routes: Routes) -> Array:
-    """Mark the nodes whose readings reach their aggregator."""
-    owner = np.empty(operator.shape[1], int)
-    for cluster in clusters_of(operator):
-        owner[cluster.members] = cluster.aggregator
-    return routes.links.reach(np.arange(len(owner)), owner)
-
-
-def _expected_rates(operator: SensingOperator) -> Array | None:
-    tracking = tracking_of(operator)
-    if tracking.shares is None:
-        return tracking.counts / tracking.n_rows if tracking.n_rows else None
-    rates = tracking.counts + 1.0
-    for cluster, share in zip(clusters_of(operator), tracking.shares, strict=True):
-        rates[cluster.rows] *= share / rates[cluster.rows].sum()
-    return rates
+    routes = replace(routes, operator=operator, mode=mode, turns=[turn], lost=lost)
+    found = _ClusterRoutes(**vars(routes), heard=heard, rates=sums.expected_rates())
+    if signals is not None:
+        found = replace(found, rates=np.isfinite(found.track(signals)).mean(axis=0))
+    return plan_of(found, _ClusterPlan)

@@ -13,12 +13,11 @@ from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import dense, freeze
 from graphcs._runtime.optional import require
 from graphcs.graph._build import ground_distances
-from graphcs.network._clusters import track
 from graphcs.network._program import simulate, to_json
 from graphcs.network._routes import Routes, given_routes
 from graphcs.network._trees import Messages, aggregators
 from graphcs.sensing import Measurements, SensingOperator
-from graphcs.sensing._operator import slots_due
+from graphcs.sensing._operator import sums_of
 
 
 def locate_nodes(
@@ -231,10 +230,6 @@ class RoutePlan:
         columns = ["sender", "receiver", "kind", "content", "slot"]
         table = pandas.DataFrame(np.concatenate(parts, axis=1).T, columns=columns)
         table = table.iloc[:, : 4 if self.operator.slots is None else 5]
-        if self.operator.is_adaptive:
-            table["rate"], is_sum = 1.0, table["kind"] == "measurement"
-            if routes.rates is not None:
-                table.loc[is_sum, "rate"] = routes.rates[list(table["content"][is_sum])]
         return table.infer_objects()
 
     def to_dict(self) -> dict[str, Any]:
@@ -272,18 +267,15 @@ class RoutePlan:
         """
         operator, owner = self.operator, "RoutePlan.simulate"
         table = read_rows(X, operator.shape[1], owner, labels=operator.labels)
-        (values, _, index), routes = table, self._routes
-        if operator.is_adaptive:
-            sums, turn = track(routes, table), routes.turns[0]
-            hops = routes.deliveries(turn).content
-            count = len(sums) * len(turn.readings.sender)
-            count += int(np.isfinite(sums).sum(axis=0)[hops].sum())
-        else:
-            due = slots_due(operator, table, start)
-            sums, count = simulate(routes, dense(values).astype(float), due)
-            sums = sums.astype(values.dtype)
-        Y = Measurements(sums, operator, index)
+        sums, count = self._simulate(table, start)
+        Y = Measurements(sums, operator, table.index)
         return (Y, mean_count(count, len(Y))) if return_count else Y
+
+    def _simulate(self, signals: Table, start: int | None) -> tuple[Array, int]:
+        """Return what arrives, and the transmissions that all signals took together."""
+        X, due = dense(signals.values), sums_of(self.operator).due(signals, start)
+        sums, count = simulate(self._routes, X.astype(float), due)
+        return sums.astype(X.dtype), count
 
 
 def mean_count(total: float, parts: int) -> int | float:
@@ -291,9 +283,9 @@ def mean_count(total: float, parts: int) -> int | float:
     return total / parts if total % parts else int(total // parts)
 
 
-def plan_of(routes: Routes) -> RoutePlan:
+def plan_of(routes: Routes, kind: type[RoutePlan] = RoutePlan) -> RoutePlan:
     """Make the plan of any routes; the constructor takes only one turn's messages."""
-    plan = RoutePlan.__new__(RoutePlan)
+    plan = kind.__new__(kind)
     plan._adopt(routes)
     return plan
 

@@ -13,9 +13,9 @@ import numpy as np
 from graphcs._runtime.aliases import Array
 from graphcs.network._routes import Routes, Turn, reachable_sources
 from graphcs.network._trees import aggregators
-from graphcs.sensing._operator import clock_of, clusters_of, stand_ins_of
+from graphcs.sensing._archive import label_to_json
+from graphcs.sensing._operator import sums_of
 from graphcs.sensing._stand_ins import StandIns
-from graphcs.sensing._storage import label_to_json
 
 
 @dataclass
@@ -68,7 +68,7 @@ def write_programs(routes: Routes, turn: Turn) -> list[Program]:
 
 def write_duties(routes: Routes) -> dict[int, Duty]:
     """List the stand-in behind each value that is in some sum, by that value."""
-    if stand_ins_of(routes.operator) is None:
+    if sums_of(routes.operator).stand_ins is None:
         return {}
     values = np.unique(np.concatenate([turn.matrix.indices for turn in routes.turns]))
     own = np.arange(routes.operator.shape[1])
@@ -84,9 +84,9 @@ def write_duties(routes: Routes) -> dict[int, Duty]:
     return dict(zip(values.tolist(), duties, strict=True))
 
 
-def to_json(routes: Routes, n_transmissions: float) -> dict[str, Any]:
-    """Write version 1 if that can hold the plan, so that its readers keep working."""
-    operator, rules = routes.operator, stand_ins_of(routes.operator)
+def to_json(routes: Routes, n_transmissions: float, least: int = 1) -> dict[str, Any]:
+    """Write the lowest version from `least` on that holds the plan, for old readers."""
+    operator, rules = routes.operator, sums_of(routes.operator).stand_ins
     (m, n), failed = operator.shape, np.flatnonzero(~routes.links.alive)
     names = list(label_to_json(operator.labels) or range(n))
     names += [{"for": names[v], "at": names[at]} for v, at in _rows(*routes.deputies)]
@@ -102,12 +102,8 @@ def to_json(routes: Routes, n_transmissions: float) -> dict[str, Any]:
         "nodes": nodes,
     }
     needs = rules, routes.sink, operator.slots
-    is_plain = not (failed.size or operator.is_adaptive) and all(
-        part is None for part in needs
-    )
+    is_plain = least == 1 and not failed.size and all(part is None for part in needs)
     for slot, turn in enumerate(routes.turns):
-        if operator.is_adaptive:  # its sums are the operator's, and not the plan's
-            turn = turn._replace(rows=turn.rows[:0])
         when = {} if is_plain else {"slot": slot}
         for entry, program in zip(nodes, write_programs(routes, turn), strict=True):
             entry["forward"] += [
@@ -127,17 +123,12 @@ def to_json(routes: Routes, n_transmissions: float) -> dict[str, Any]:
         for value, duty in write_duties(routes).items():
             rule = {"reading": names[value], **_duty_json(duty, rules, names)}
             nodes[duty.host]["stand_ins"].append(rule)
-    if operator.is_adaptive:
-        for number, cluster in enumerate(clusters_of(operator)):
-            members = [names[v] for v in cluster.members]
-            nodes[cluster.aggregator]["cluster"] = {
-                "number": number,
-                "members": members,
-            }
-    if (clock := clock_of(operator)) is not None and clock.is_timed:
+    if (
+        clock := getattr(sums_of(operator), "clock", None)
+    ) is not None and clock.is_timed:
         document |= {"time_origin": clock.origin, "time_step": clock.step}
     return document | {
-        "version": 3 if operator.is_adaptive else 2,
+        "version": max(least, 2),
         "period": len(routes.turns),
         "sink": [] if routes.sink is None else [names[routes.sink]],
         "failed": [names[v] for v in failed],
@@ -181,7 +172,7 @@ def simulate(routes: Routes, X: Array, due: Array) -> tuple[Array, int]:
 
     `due` gives the slot of each signal.
     """
-    (m, n), rules = routes.operator.shape, stand_ins_of(routes.operator)
+    (m, n), rules = routes.operator.shape, sums_of(routes.operator).stand_ins
     Y, n_sent = np.full((len(X), m), np.nan), 0
     X, duties = np.where(routes.links.alive, X, np.nan), write_duties(routes)
     for slot in np.unique(due):

@@ -1,5 +1,6 @@
 """Working out all that a network sends, as arrays."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from graphcs.network._trees import (
     members_by_aggregator,
 )
 from graphcs.sensing import SensingOperator
-from graphcs.sensing._operator import rows_by_slot, stand_ins_of
+from graphcs.sensing._operator import sums_of
 
 
 class Deputies(NamedTuple):
@@ -42,7 +43,8 @@ class Turn(NamedTuple):
     sources: Messages  # readings on their way to deputies
 
 
-class Routes(NamedTuple):
+@dataclass(frozen=True)
+class Routes:
     """A plan's content."""
 
     operator: SensingOperator
@@ -54,8 +56,6 @@ class Routes(NamedTuple):
     sink: int | None
     nearest_first: Array  # the nodes that reach the sink
     next_hop: Array  # of each node toward the sink, or negative
-    # For adaptive sums, how often each row of Φ is sent in an instant, if known.
-    rates: Array | None = None
 
     @property
     def sent(self) -> Array:
@@ -64,14 +64,7 @@ class Routes(NamedTuple):
 
     def sent_rates(self) -> Array:
         """Return how often each of those rows is sent in a period."""
-        if not self.operator.is_adaptive:
-            return np.ones(len(self.sent), int)
-        if self.rates is None:
-            raise ValueError(
-                "Under max_error and without a history, nothing tells how many sums "
-                "will be sent. Pass some readings as signals=."
-            )
-        return self.rates[self.sent]
+        return np.ones(len(self.sent), int)
 
     def traffic(self) -> tuple[Array, Array, Array]:
         """Return senders, receivers, and how often each pair occurs in all turns.
@@ -151,7 +144,7 @@ def find_routes(
         matrix, deputies, works = _repair(operator, links, works)
     turns = [
         _route(operator, mode, links, deputies, rows[works[rows]], matrix)
-        for rows in rows_by_slot(operator)
+        for rows in sums_of(operator).turns
     ]
     lost = np.flatnonzero(~works)
     return Routes(
@@ -175,7 +168,7 @@ def reachable_sources(
     operator: SensingOperator, links: Links, nodes: Array, hosts: Array
 ) -> Array:
     """Give the sources of each node's stand-in; -1 for those that miss its host."""
-    sources = stand_ins_of(operator).sources[nodes]  # type: ignore[union-attr]
+    sources = sums_of(operator).stand_ins.sources[nodes]  # type: ignore[union-attr]
     found = links.reach(sources.ravel(), np.repeat(hosts, sources.shape[1]))
     return np.where(found.reshape(sources.shape), sources, -1)
 
@@ -186,7 +179,7 @@ def _repair(
     """Hand the weights of absent members to deputies; tell which rows still work."""
     (m, n), entries = operator.shape, operator.matrix.tocoo()
     rows, columns = entries.row, entries.col.astype(np.int64)
-    roots, rules = aggregators(operator)[rows], stand_ins_of(operator)
+    roots, rules = aggregators(operator)[rows], sums_of(operator).stand_ins
     present = links.reach(columns, roots)
     if rules is None:
         works = works & (np.bincount(rows[~present], minlength=m) == 0)
@@ -227,7 +220,7 @@ def _route(
         readings = readings.where(readings.sender < n)
     sums = sums._replace(content=rows[sums.content])
 
-    sources, rules = NO_MESSAGES, stand_ins_of(operator)
+    sources, rules = NO_MESSAGES, sums_of(operator).stand_ins
     if rules is not None and deputies.host.size:
         busy = np.unique(matrix.indices[matrix.indices >= n]) - n
         absent, hosts = deputies.absent[busy], deputies.host[busy]

@@ -10,13 +10,14 @@ from graphcs._input.labels import name_nodes
 from graphcs._input.nodes import Nodes
 from graphcs._input.params import check_choice
 from graphcs._runtime.aliases import GraphLike, MatrixLike
+from graphcs.adaptive._operator import AdaptiveSums
 from graphcs.graph._graph import Graph, as_graph
-from graphcs.network._clusters import find_cluster_routes
+from graphcs.network._clusters import plan_clusters
 from graphcs.network._mixing import MODES
 from graphcs.network._plan import RoutePlan, plan_of
 from graphcs.network._routes import find_routes
 from graphcs.sensing._lookup import find_operator, sampled_rows
-from graphcs.sensing._operator import SensingOperator
+from graphcs.sensing._operator import SensingOperator, sums_of
 
 
 def plan_routes(
@@ -79,10 +80,10 @@ def plan_routes(
                 f"The sink {name_nodes([sink], operator.labels)} is among the failed "
                 "nodes, so nothing can arrive. Choose another sink."
             )
-    if not operator.is_adaptive:
+    if not isinstance(sums_of(operator), AdaptiveSums):
         return plan_of(find_routes(operator, mode, sink, alive))
     table = None if signals is None else sampled_rows(source, signals, "plan_routes")
-    return plan_of(find_cluster_routes(operator, mode, sink, alive, table))
+    return plan_clusters(operator, mode, sink, alive, table)
 
 
 def plan_collection(graph: GraphLike, sink: Any, *, failed: Any = None) -> RoutePlan:

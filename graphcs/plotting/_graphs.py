@@ -10,6 +10,7 @@ from graphcs._input.params import is_integer
 from graphcs._input.tables import read_table
 from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
 from graphcs._runtime.arrays import dense
+from graphcs.adaptive._operator import AdaptiveSums
 from graphcs.graph._graph import as_graph
 from graphcs.network import RoutePlan, plan_routes
 from graphcs.network._plan import traffic_of
@@ -26,7 +27,8 @@ from graphcs.plotting._drawing import (
     positions,
 )
 from graphcs.sensing._lookup import find_operator
-from graphcs.sensing._operator import SensingOperator
+from graphcs.sensing._operator import SensingOperator, sums_of
+from graphcs.sensing._sums import Sums
 
 
 def plot_sampling(
@@ -73,7 +75,8 @@ def plot_sampling(
     draw_graph(ax, operator.graph, points, names)
 
     holders, what = operator.matrix[rows].tocsc(), "sum"
-    if operator.is_adaptive and measurements is None:
+    has_clusters = isinstance(sums_of(operator), AdaptiveSums)
+    if has_clusters and measurements is None:
         holders, what = (
             members_by_aggregator(operator.matrix, nodes)[1].tocsc(),
             "cluster",
@@ -92,7 +95,7 @@ def plot_sampling(
     p = operator.n_hops
     hops = f", {p} hop{'s' * (p > 1)}" if p else ""
     title = f"{np.bincount(slots).max():,} measurements of {n:,} nodes{hops}"
-    if operator.is_adaptive:
+    if has_clusters:
         title = f"{len(np.unique(nodes)):,} clusters of {n:,} nodes{hops}"
     if slots.any():
         turns = ", ".join(map(str, np.unique(slots[rows])))
@@ -245,7 +248,7 @@ def plot_routes(plan: Any, *, coordinates: MatrixLike = None, ax: Any = None) ->
     bar = ax.figure.colorbar(dots, ax=ax, label="transmissions sent")
     bar.locator.set_params(integer=True)
     title = f"{round(plan.n_transmissions, 1):,} transmissions"
-    title += " an instant" * (operator.slots is not None or operator.is_adaptive)
+    title += " an instant" * (type(sums_of(operator)) is not Sums)  # where it is a mean
     title += f" ({plan.mode})"
     caption(ax, title + (f", {len(plan.lost):,} lost" if plan.lost.size else ""))
     if len(ax.get_legend().legend_handles) > 2:  # a second line of legend

@@ -9,10 +9,10 @@ from graphcs._input.nodes import Nodes
 from graphcs._runtime.aliases import MatrixLike
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.optional import require
+from graphcs.adaptive._operator import adaptive_sums
 from graphcs.adaptive._records import measure, recover
 from graphcs.plotting._drawing import COLORS, get_axes
 from graphcs.sensing._lookup import find_operator, sampled_rows
-from graphcs.sensing._operator import clusters_of
 
 
 def plot_tracking(sampler: Any, X: MatrixLike, node: Any, *, ax: Any = None) -> Any:
@@ -35,17 +35,15 @@ def plot_tracking(sampler: Any, X: MatrixLike, node: Any, *, ax: Any = None) -> 
     'Node 1 (cluster: 2 sums for 6 readings)'
     """
     operator = find_operator(sampler)
-    if not operator.is_adaptive:
-        raise ValueError(
-            "plot_tracking draws adaptive sums, and this operator's are fixed. Use "
-            "plot_reconstruction."
-        )
+    adaptive = adaptive_sums(
+        operator, "plot_tracking draws adaptive sums", "Use plot_reconstruction."
+    )
     column = Nodes(operator.shape[1], operator.labels).find([node], "node")[0]
     values, _, index = sampled_rows(sampler, X, "plot_tracking")
     readings = dense(values)
     Y = measure(operator, readings, index)
     estimate, bound = (part[:, column] for part in recover(operator, Y, index))
-    [own] = [cluster for cluster in clusters_of(operator) if column in cluster.members]
+    [own] = [cluster for cluster in adaptive.clusters if column in cluster.members]
     n_sent = np.isfinite(Y[:, own.rows]).sum(axis=1)
 
     ax, times = get_axes(ax), np.arange(len(Y))

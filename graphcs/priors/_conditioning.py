@@ -20,7 +20,7 @@ from graphcs.priors._model import SignalModel
 from graphcs.priors._validation import Channel
 from graphcs.sensing._archive import stored
 from graphcs.sensing._batches import Solve
-from graphcs.sensing._operator import SensingOperator, optimism_of
+from graphcs.sensing._operator import SensingOperator, sums_of
 
 # What a file calls the mean, the covariance, the nodes' variances and their sensors'.
 _SAVED = "mean", "factor", "white", "prior_variance", "fault_variance"
@@ -77,7 +77,7 @@ class WienerFilter:
             elif model.n_folds:
                 posterior = np.where(posterior > 1e-8 * self.variance, posterior, 0)
                 found = _calibrate(model, turn, posterior, self.variance)
-                variance = optimism_of(operator) * found.variance
+                variance = sums_of(operator).optimism * found.variance
                 self.calibrations.append(found._replace(variance=variance))
         return self
 

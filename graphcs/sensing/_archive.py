@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import math
 import os
 import re
 import uuid
@@ -124,6 +125,27 @@ def stored(state: dict[str, Any], key: str, *shape: int | None) -> Array:
     if not (fits and array.dtype.kind in "fiu" and np.isfinite(array).all()):
         raise ValueError(f"Its {key!r} is missing, or is not {shape} finite numbers.")
     return array.astype(np.float64)
+
+
+def label_to_json(label: Any) -> Any:
+    """Turn a label into JSON data. Tuples become lists, which no label can be."""
+    if isinstance(label, tuple):
+        return [label_to_json(part) for part in label]
+    if isinstance(label, bytes):
+        return label.decode(errors="replace")
+    finite = isinstance(label, float) and math.isfinite(label)
+    if label is None or finite or isinstance(label, str | int):
+        return label
+    if type(label).__str__ is not object.__str__:
+        return str(label)  # such as a date, whose text still matches it
+    raise ValueError(
+        f"The node label {label!r} cannot be stored. Relabel the nodes with text, "
+        "finite numbers or tuples of those."
+    )
+
+
+def label_from_json(label: Any) -> Any:
+    return tuple(map(label_from_json, label)) if isinstance(label, list) else label
 
 
 def pack_sparse(prefix: str, matrix: sparse.csr_array) -> dict[str, Any]:

@@ -13,12 +13,7 @@ from graphcs._input.tables import Table, read_table
 from graphcs._runtime.aliases import Array, Labels, MatrixLike
 from graphcs._runtime.optional import is_frame, is_instance
 from graphcs.sensing._carrier import OperatorCarrier, Source, Tag, tag_of_array, tagged
-from graphcs.sensing._operator import (
-    SensingOperator,
-    fingerprints,
-    measurement_names,
-    same_matrix,
-)
+from graphcs.sensing._operator import SensingOperator, sums_of
 
 
 class Measurements(OperatorCarrier):
@@ -64,7 +59,9 @@ class Measurements(OperatorCarrier):
         table = read_table(values, "values")
         array = np.asarray(table.values)
         if _has_own_names(table.columns):
-            order = arrange(table.columns, _names(operator), "values", "measurement")
+            order = arrange(
+                table.columns, measurement_names(operator), "values", "measurement"
+            )
             array = array if order is None else array[..., order]
         if array.ndim not in (1, 2) or array.shape[-1] != operator.shape[0]:
             raise ValueError(
@@ -90,8 +87,8 @@ class _InAttrs(SensingOperator, dict[str, Any]):  # type: ignore[misc]
     """
 
     def __init__(self, tag: Tag, keys: Array | None = None) -> None:
-        self.__setstate__(tag.operator.__getstate__())
-        self.update(fingerprints=sorted(fingerprints(tag.operator)))
+        self._sums = sums_of(tag.operator)
+        self.update(fingerprints=sorted(self._sums.fingerprints))
         self.tag, self.row_keys = tag, keys
 
     def __ne__(self, other: object) -> bool:
@@ -121,7 +118,7 @@ def choose_operator(given: Any, carried: Any, owner: str) -> SensingOperator:
     # A bare matrix gives way to the same Φ that knows its graph.
     is_bare = not isinstance(given, SensingOperator)
     return (
-        carried if is_bare and carried and same_matrix(operator, carried) else operator
+        carried if is_bare and carried and _same_matrix(operator, carried) else operator
     )
 
 
@@ -215,7 +212,7 @@ def read_measurements(
     refuse_other_operator(Y, operator)
     labels, columns, m = seen, table.columns, operator.shape[0]
     if own := _has_own_names(columns):
-        labels = _names(operator)
+        labels = measurement_names(operator)
     elif columns and (len(columns) != m or seen is None or is_default(seen)):
         _refuse_index(columns)
         matched = seen and len(columns) == m and (find_labels(columns, seen) >= 0).any()
@@ -227,8 +224,17 @@ def read_measurements(
     )
 
 
-def _names(operator: SensingOperator) -> Labels:
-    return tuple(measurement_names(operator))
+def measurement_names(operator: SensingOperator) -> Labels:
+    """Name the rows of Φ, as the columns of a table of measurements."""
+    return tuple(f"measurement{row}" for row in range(operator.shape[0]))
+
+
+def _same_matrix(one: SensingOperator, other: SensingOperator) -> bool:
+    """Tell whether two operators have the same weights, by position or by label."""
+    ours, theirs = sums_of(one), sums_of(other)
+    if ours is theirs or ours.digest == theirs.digest:
+        return True
+    return bool(ours.fingerprints & theirs.fingerprints)
 
 
 def _has_own_names(columns: Labels | None) -> bool:
@@ -248,11 +254,6 @@ def _refuse_index(columns: Labels) -> None:
             f"The column {quote(strays)} of Y is a row index, not a measurement. Read "
             "the file with index_col=0, or drop that column."
         )
-
-
-def lazy_name(operator: SensingOperator) -> str:
-    """Name the Dask tasks that measure, so that arrays made from them tell their Φ."""
-    return "_".join(["graphcs", *sorted(fingerprints(operator))])
 
 
 def _stored_fingerprints(Y: Any) -> list[str] | None:
@@ -280,10 +281,10 @@ def _attrs(Y: Any) -> Any:
 def refuse_other_operator(Y: Any, ours: SensingOperator) -> None:
     """Refuse measurements that are known to come from another Φ."""
     if (carried := tag_of(Y).operator) is not None:
-        differs = not same_matrix(carried, ours)
+        differs = not _same_matrix(carried, ours)
     else:
         prints = _stored_fingerprints(Y)
-        differs = prints is not None and not fingerprints(ours).intersection(prints)
+        differs = prints is not None and not sums_of(ours).fingerprints & set(prints)
     if differs:
         raise ValueError(
             f"These measurements were taken with a different operator than this "

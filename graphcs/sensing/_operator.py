@@ -1,27 +1,32 @@
 """The sampling matrix Φ, with the network that computes it."""
 
 import copy
+import dataclasses
 from collections.abc import Hashable, Iterable
-from functools import cached_property
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
 from graphcs._input.cells import as_items
+from graphcs._input.coordinates import check_coordinates
 from graphcs._input.labels import arrange, check_labels, find_labels, is_default
 from graphcs._input.params import is_integer
-from graphcs._input.tables import Table, read_table
-from graphcs._input.times import Clock
+from graphcs._input.tables import read_table
 from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
-from graphcs._runtime.arrays import dense, freeze, with_values
-from graphcs._runtime.parallel import slices
-from graphcs.adaptive._model import Cluster, Tracking, split
-from graphcs.graph._graph import Graph, as_graph, digest_matrix, graph_digest, reordered
-from graphcs.sensing import _storage
-from graphcs.sensing._archive import File, read_archive, write_archive
-from graphcs.sensing._parts import Parts
+from graphcs.graph._graph import Graph, as_graph, assemble, graph_digest, reordered
+from graphcs.sensing._archive import (
+    File,
+    label_from_json,
+    read_archive,
+    unpack_sparse,
+    write_archive,
+)
 from graphcs.sensing._stand_ins import StandIns
+from graphcs.sensing._sums import ScheduledSums, Sums, canonical, check_slots
+
+_FORMAT = "graphcs.SensingOperator"
+_VERSION = 3
 
 
 class SensingOperator:
@@ -55,7 +60,7 @@ class SensingOperator:
     array([[1., 2.]])
     """
 
-    _parts: Parts
+    _sums: Sums
 
     def __init__(
         self,
@@ -86,53 +91,63 @@ class SensingOperator:
         else:
             labels = (graph and graph.labels) or _own_labels(columns)
         if (order := arrange(columns, labels, "columns of the matrix")) is not None:
-            matrix = _check_matrix(matrix[:, order])
+            matrix = canonical(matrix[:, order])
         if graph is not None and graph.labels != labels:
             graph = Graph(graph, labels=labels)
-        nodes = None if nodes is None else _check_nodes(nodes, matrix.shape, labels)
-        n_hops = None if n_hops is None else int(n_hops)
-        slots = None if slots is None else _check_slots(slots, matrix.shape[0])
-        self.__setstate__(Parts(matrix, nodes, graph, n_hops, labels, slots=slots))
+        parts = {
+            "matrix": matrix,
+            "nodes": None
+            if nodes is None
+            else _check_nodes(nodes, matrix.shape, labels),
+            "graph": graph,
+            "n_hops": None if n_hops is None else int(n_hops),
+            "labels": labels,
+        }
+        self._sums = (
+            Sums(**parts)
+            if slots is None
+            else ScheduledSums(**parts, slots=check_slots(slots, matrix.shape[0]))
+        )
 
     @property
     def matrix(self) -> sparse.csr_array:
         """Φ, a read-only CSR array of shape (n_measurements, n_nodes)."""
-        return copy.copy(self._parts.matrix)
+        return copy.copy(self._sums.matrix)
 
     @property
     def nodes(self) -> Array | None:
         """The index of the node that computes each row, or None."""
-        return self._parts.nodes
+        return self._sums.nodes
 
     @property
     def graph(self) -> Graph | None:
         """The graph, with its nodes in the order of Φ's columns, or None."""
-        return self._parts.graph
+        return self._sums.graph
 
     @property
     def n_hops(self) -> int | None:
         """The most hops that any reading travels (p), or None."""
-        return self._parts.n_hops
+        return self._sums.n_hops
 
     @property
     def labels(self) -> Labels | None:
         """The name of each column of Φ, or None."""
-        return self._parts.labels
+        return self._sums.labels
 
     @property
     def slots(self) -> Array | None:
         """The turn in which each row is sent, or None if all are sent every time."""
-        return self._parts.slots
+        return getattr(self._sums, "slots", None)
 
     @property
     def is_adaptive(self) -> bool:
         """Whether the rows are a dictionary, from which each instant sends a few."""
-        return self._parts.tracking is not None
+        return not self._sums.is_linear
 
     @property
     def shape(self) -> tuple[int, int]:
         """The pair (n_measurements, n_nodes)."""
-        return self._parts.matrix.shape
+        return self._sums.matrix.shape
 
     def save(self, path: File) -> None:
         """Write the operator to `path` as one ``.npz`` file, exact to the bit.
@@ -140,13 +155,13 @@ class SensingOperator:
         The file appears whole or not at all. Labels may be text, numbers, None or
         tuples of those.
         """
-        write_archive(path, _storage.FORMAT, _storage.VERSION, *pack_operator(self))
+        write_archive(path, _FORMAT, _VERSION, *self._sums.pack())
 
     @classmethod
     def load(cls, path: File) -> Self:
         """Read an operator that `save` wrote, in this or any earlier release."""
-        with read_archive(path, _storage.FORMAT, _storage.VERSION) as content:
-            return unpack_operator(*content, kind=cls)
+        with read_archive(path, _FORMAT, _VERSION) as content:
+            return operator_of(unpack_sums(*content), cls)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, SensingOperator):
@@ -154,7 +169,7 @@ class SensingOperator:
         return self is other or self._identity() == other._identity()
 
     def __hash__(self) -> int:
-        return hash(self._digest)
+        return hash(self._sums.digest)
 
     def __repr__(self) -> str:
         return "SensingOperator({} measurements of {} nodes)".format(*self.shape)
@@ -162,133 +177,41 @@ class SensingOperator:
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self  # pandas deep-copies attrs at every step
 
-    def __getstate__(self) -> tuple[Any, ...]:
-        return tuple(self._parts)
-
-    def __setstate__(self, state: tuple[Any, ...]) -> None:
-        parts = Parts(*state)
-        if isinstance(parts.optimism, tuple | None):  # as in older pickles
-            parts = parts._replace(optimism=float((state[5] or [1])[-1]))
-        self._parts = parts
-        freeze(parts.matrix).has_canonical_format = True
-        rules = parts.stand_ins.arrays.values() if parts.stand_ins else ()
-        for array in (parts.nodes, parts.slots, *rules):
-            if array is not None:
-                freeze(array)
-
-    @cached_property
-    def _digest(self) -> bytes:
-        if self._parts.tracking is not None:
-            return bytes.fromhex(self._parts.tracking.fingerprint)
-        return digest_matrix(self._parts.matrix)
-
-    @cached_property
-    def _clusters(self) -> list[Cluster]:
-        nodes: Any = self.nodes
-        return split(self._parts.matrix, nodes, tracking_of(self))
-
-    @cached_property
-    def _multiplicity(self) -> Array:
-        return freeze(np.bincount(self._parts.matrix.indices, minlength=self.shape[1]))
-
-    @cached_property
-    def _fingerprints(self) -> frozenset[str]:
-        """Digests of Φ as it is, and with its columns sorted by label."""
-        digests = [self._digest]
-        if self.labels is not None and not self.is_adaptive:
-            order = np.argsort(list(map(str, self.labels)), kind="stable")
-            digests.append(digest_matrix(_check_matrix(self._parts.matrix[:, order])))
-        return frozenset(digest[:16].hex() for digest in digests)
-
     def _identity(self) -> tuple[Any, ...]:
         rows = (None if a is None else a.tobytes() for a in (self.nodes, self.slots))
         graph = self.graph and graph_digest(self.graph)
-        rules = self._parts.stand_ins and self._parts.stand_ins.digest()
-        return self._digest, *rows, graph, self.n_hops, self.labels, rules
+        rules = self._sums.stand_ins and self._sums.stand_ins.digest()
+        return self._sums.digest, *rows, graph, self.n_hops, self.labels, rules
 
 
-# What the package needs of an operator is given by functions, which keeps it out of
-# the public class.
+def sums_of(operator: SensingOperator) -> Sums:
+    """Return what an operator holds, which measures and packs itself."""
+    return operator._sums
 
-Operator = TypeVar("Operator", bound=SensingOperator)
+
+def operator_of(sums: Sums, kind: Any = SensingOperator) -> Any:
+    """Give sums their public face."""
+    operator = kind.__new__(kind)
+    operator._sums = sums
+    return operator
 
 
-def replace(operator: Operator, **parts: Any) -> Operator:
-    """Return a new operator with some of its `Parts` replaced, unchecked."""
-    changed = type(operator).__new__(type(operator))
-    changed.__setstate__(operator._parts._replace(**parts))
-    return changed
+def replace(operator: SensingOperator, **parts: Any) -> SensingOperator:
+    """Return a new operator with some parts of its `Sums` replaced, unchecked."""
+    return operator_of(dataclasses.replace(operator._sums, **parts), type(operator))
 
 
 def reorder_nodes(operator: SensingOperator, order: Array) -> SensingOperator:
     """Return the same operator with node ``order[j]`` as its column j."""
-    matrix, nodes, graph, _, labels = operator._parts[:5]
-    rules = operator._parts.stand_ins
+    sums = operator._sums
     return replace(
         operator,
-        matrix=_check_matrix(matrix[:, order]),
-        nodes=None if nodes is None else np.argsort(order)[nodes],
-        graph=graph and reordered(graph, order),
-        labels=labels and tuple(labels[node] for node in order),
-        stand_ins=rules and rules.reordered(order),
+        matrix=canonical(sums.matrix[:, order]),
+        nodes=None if sums.nodes is None else np.argsort(order)[sums.nodes],
+        graph=sums.graph and reordered(sums.graph, order),
+        labels=sums.labels and tuple(sums.labels[node] for node in order),
+        stand_ins=sums.stand_ins and sums.stand_ins.reordered(order),
     )
-
-
-def optimism_of(operator: SensingOperator) -> float:
-    """Return how much the squared error of a learned Φ grows on new signals."""
-    return operator._parts.optimism
-
-
-def stand_ins_of(operator: SensingOperator) -> StandIns | None:
-    """Return the rules for missing readings, or None if a gap voids its sums."""
-    return operator._parts.stand_ins
-
-
-def clock_of(operator: SensingOperator) -> Clock | None:
-    """Return the clock that gives a timed row its slot, or None."""
-    return operator._parts.clock
-
-
-def tracking_of(operator: SensingOperator) -> Tracking:
-    """Return what an adaptive operator holds besides Φ."""
-    assert operator._parts.tracking is not None
-    return operator._parts.tracking
-
-
-def clusters_of(operator: SensingOperator) -> list[Cluster]:
-    """Return each aggregator's part of an adaptive operator."""
-    return operator._clusters
-
-
-def rows_by_slot(operator: SensingOperator) -> list[Array]:
-    """List the rows of Φ that are sent together; all of them if none take turns."""
-    slots = operator.slots
-    if slots is None:
-        return [np.arange(operator.shape[0])]
-    return [np.flatnonzero(slots == slot) for slot in range(slots.max() + 1)]
-
-
-def slots_due(operator: SensingOperator, signals: Table, start: int | None) -> Array:
-    """Give the slot of each signal: from its time, unless `start` gives the first."""
-    period = 1 if operator.slots is None else int(operator.slots.max()) + 1
-    clock = operator._parts.clock or Clock()
-    return clock.slots(signals.index, signals.values.shape[0], period, start)
-
-
-def split_by_slot(operator: SensingOperator) -> list[SensingOperator]:
-    """Return the operator of each turn."""
-    if operator.slots is None:
-        return [operator]
-    matrix, nodes = operator.matrix, operator.nodes
-    return [
-        replace(
-            operator,
-            matrix=matrix[rows],
-            nodes=None if nodes is None else nodes[rows],
-            slots=None,
-        )
-        for rows in rows_by_slot(operator)
-    ]
 
 
 def relabelled(operator: SensingOperator, labels: Labels) -> SensingOperator:
@@ -297,54 +220,38 @@ def relabelled(operator: SensingOperator, labels: Labels) -> SensingOperator:
     return replace(operator, graph=graph, labels=labels)
 
 
-def pack_operator(operator: SensingOperator) -> tuple[dict[str, Any], dict[str, Array]]:
-    """Return the header and the arrays that a file holds of an operator."""
-    return _storage.pack(operator._parts)
-
-
-def unpack_operator(
-    header: dict[str, Any], arrays: dict[str, Array], kind: Any = SensingOperator
-) -> Any:
-    """Rebuild an operator, and check it as a user's would be."""
-    arguments, parts = _storage.unpack(header, arrays)
-    operator = replace(kind(**arguments), **parts)
-    if operator.is_adaptive:
-        tracking_of(operator).check(operator.matrix, operator.nodes)
-    return operator
-
-
-def fingerprints(operator: SensingOperator) -> frozenset[str]:
-    """Identify the weights; operators that share one of these have the same."""
-    return operator._fingerprints
-
-
-def same_matrix(one: SensingOperator, other: SensingOperator) -> bool:
-    """Tell whether two operators have the same weights, by position or by label."""
-    if one is other or one._digest == other._digest:
-        return True
-    return bool(one._fingerprints & other._fingerprints)
-
-
-def multiplicity(operator: SensingOperator) -> Array:
-    """Count the sums that hold each reading (g)."""
-    return operator._multiplicity
-
-
-def measurement_names(operator: SensingOperator) -> list[str]:
-    """Name the rows of Φ, as the columns of a table of measurements."""
-    return [f"measurement{row}" for row in range(operator.shape[0])]
-
-
-def multiply(operator: SensingOperator, X: Any) -> Array:
-    """Compute ``X @ Φ.T`` for checked signals, in their precision."""
-    matrix = operator._parts.matrix
-    if sparse.issparse(X) or X.flags.f_contiguous:
-        return dense(matrix @ X.T).T.astype(X.dtype, copy=False)
-    Y = np.empty((X.shape[0], matrix.shape[0]), X.dtype)
-    # SciPy transposes what it is given; in small blocks that stays in the cache.
-    for rows in slices(len(Y), min(max(2**18 // X.shape[1], 8), 128)):
-        Y[rows] = (matrix @ X[rows].T).T
-    return Y
+def unpack_sums(header: dict[str, Any], arrays: dict[str, Array]) -> Sums:
+    """Read an operator's file of any version, and check it as a user's would be."""
+    m, n = header["shape"]
+    graph = None
+    if "graph_data" in arrays:
+        points, origin = arrays.get("coordinates"), arrays.get("origin")
+        if origin is not None and not np.array_equal(np.sort(origin), np.arange(n)):
+            raise ValueError("origin is not a permutation")
+        graph = assemble(
+            unpack_sparse("graph", arrays, (n, n)),
+            points=None if points is None else check_coordinates(points, n),
+            origin=None if origin is None else origin.astype(np.int64),
+            geographic=bool(header.get("geographic")),
+        )
+    parts = SensingOperator(
+        unpack_sparse("matrix", arrays, (m, n)),
+        arrays.get("nodes"),
+        graph,
+        header["n_hops"],
+        label_from_json(header["labels"]),
+    )._sums.parts()
+    if header["overfit"] is not None:
+        parts["optimism"] = float(header["overfit"])
+    if "stand_in_n_used" in header:
+        rules: Any = {name: arrays.get(f"stand_in_{name}") for name in StandIns._fields}
+        rules["n_used"] = header["stand_in_n_used"]
+        parts["stand_ins"] = StandIns(**rules).checked(n)
+    kinds: list[type[Sums]] = [
+        *Sums.__subclasses__(),
+        Sums,
+    ]  # each knows its own entries
+    return next(filter(None, (kind.unpack(parts, header, arrays) for kind in kinds)))
 
 
 def check_built(operator: Any, n_nodes: int, owner: str) -> None:
@@ -362,7 +269,6 @@ def _own_labels(columns: Labels | None) -> Labels | None:
 
 
 def _check_matrix(matrix: MatrixLike, given: str = "a matrix") -> sparse.csr_array:
-    """Copy to canonical CSR."""
     if not sparse.issparse(matrix):
         matrix = np.asarray(matrix)
     if matrix.ndim != 2 or 0 in matrix.shape or matrix.dtype.kind not in "biuf":
@@ -371,12 +277,9 @@ def _check_matrix(matrix: MatrixLike, given: str = "a matrix") -> sparse.csr_arr
             f"{given} of shape {matrix.shape} and dtype {matrix.dtype}. From a fitted "
             "sampler, take its operator_; for a file, call SensingOperator.load."
         )
-    matrix = sparse.csr_array(matrix)
-    matrix = with_values(matrix, matrix.data.astype(float))
+    matrix = canonical(matrix)
     if not np.isfinite(matrix.data).all():
         raise ValueError("The operator contains NaN or infinity. Pass finite weights.")
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()
     return matrix
 
 
@@ -394,14 +297,3 @@ def _check_nodes(nodes: Any, shape: tuple[int, int], labels: Labels | None) -> A
             f"each of the {shape[0]} rows; got {nodes!r}."
         )
     return nodes.astype(np.int64)
-
-
-def _check_slots(slots: MatrixLike, m: int) -> Array:
-    slots = np.asarray(slots)
-    valid = slots.shape == (m,) and slots.dtype.kind in "iu"
-    if not (valid and np.array_equal(np.unique(slots), np.arange(slots.max() + 1))):
-        raise ValueError(
-            f"slots must give each of the {m} rows its turn, counted from 0 and with "
-            f"none left out; got {slots!r}."
-        )
-    return slots.astype(np.int64)

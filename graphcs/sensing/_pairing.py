@@ -13,9 +13,9 @@ from graphcs._runtime.warn import warn
 from graphcs.exceptions import DataWarning
 from graphcs.sensing._operator import (
     SensingOperator,
-    multiply,
     relabelled,
     reorder_nodes,
+    sums_of,
 )
 
 # Enough readings to tell two orders of the nodes apart, and few enough to cost nothing.
@@ -108,7 +108,7 @@ def _misfits(
         tries += [(signals - signals.mean(axis=0), centered), (standard, centered)]
 
     def misfit(signals: Array, sums: Array) -> float:
-        error = np.nansum((multiply(operator, signals) - sums) ** 2)
+        error = np.nansum((sums_of(operator).multiply(signals) - sums) ** 2)
         return float(error / (np.nansum(sums**2) or 1.0))
 
     pairs = [[misfit(X, S), misfit(X[:, np.argsort(order)], S)] for X, S in tries]

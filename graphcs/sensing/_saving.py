@@ -12,13 +12,14 @@ from graphcs._runtime.aliases import Array, Labels
 from graphcs.sensing._archive import (
     File,
     Refused,
+    label_from_json,
+    label_to_json,
     pack_sparse,
     read_archive,
     unpack_sparse,
     write_archive,
 )
-from graphcs.sensing._operator import SensingOperator, pack_operator, unpack_operator
-from graphcs.sensing._storage import label_from_json, label_to_json
+from graphcs.sensing._operator import SensingOperator, operator_of, sums_of, unpack_sums
 
 _FORMAT = "graphcs.Recovery"
 _VERSION = 4
@@ -40,7 +41,7 @@ LOADERS: dict[str, Callable[[Saved], Any]] = {}
 
 def save_recovery(path: File, name: str, saved: Saved) -> None:
     """Write the file of a recovery whose class has this `name`."""
-    operator, parts = pack_operator(saved.operator)
+    operator, parts = sums_of(saved.operator).pack()
     arrays = {f"operator.{key}": array for key, array in parts.items()}
     scalars, shapes = {}, {}
     for key, value in saved.state.items():
@@ -86,7 +87,9 @@ def load_recovery(path: File) -> Any:
                 f"{path} holds a {header['class']}, which this graphcs does not have. "
                 "Upgrade graphcs."
             )
-        operator = unpack_operator(header["operator"], _section(arrays, "operator."))
+        operator = operator_of(
+            unpack_sums(header["operator"], _section(arrays, "operator."))
+        )
         state = _section(arrays, "state.")
         for key, shape in header["sparse"].items():
             state[key] = unpack_sparse(key, state, shape)

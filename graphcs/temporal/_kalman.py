@@ -16,7 +16,7 @@ from graphcs.priors._recovery import PriorRecovery
 from graphcs.priors._season import Season
 from graphcs.sensing._archive import File
 from graphcs.sensing._handoff import Handoff
-from graphcs.sensing._operator import optimism_of, rows_by_slot
+from graphcs.sensing._operator import sums_of
 from graphcs.temporal._filter import Filter
 from graphcs.temporal._history import History
 from graphcs.temporal._model import KalmanModel
@@ -96,7 +96,7 @@ class KalmanRecovery(SequentialRecovery, PriorRecovery):
     def _fit(self, given: Handoff) -> None:
         operator, matrix = self.operator_, self.operator_.matrix
         check_flag("smooth", self.smooth)
-        clock, period = Clock.of_index(given.index), len(rows_by_slot(operator))
+        clock, period = Clock.of_index(given.index), len(sums_of(operator).turns)
         gaps = clock.steps(given.index, given.values.shape[0])[0]
         m = matrix.shape[0] // period
         with (
@@ -115,7 +115,7 @@ class KalmanRecovery(SequentialRecovery, PriorRecovery):
             else:
                 bars = [history.calibrate(channel, smoothing, s) for s in (False, True)]
                 for calibration in bars:
-                    calibration.variance[:] *= optimism_of(operator)
+                    calibration.variance[:] *= sums_of(operator).optimism
                 dynamics = history.whole.dynamics(smoothing).triangular()
                 noise, sensors = channel.noise, model.sensor_variance
                 kalman = Filter(dynamics, matrix, noise, period, sensors)

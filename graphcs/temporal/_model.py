@@ -15,7 +15,7 @@ from graphcs.priors._calibration import (
 from graphcs.priors._conditioning import WienerFilter
 from graphcs.priors._covariance import Covariance
 from graphcs.sensing._archive import stored
-from graphcs.sensing._operator import SensingOperator, rows_by_slot
+from graphcs.sensing._operator import SensingOperator, sums_of
 from graphcs.temporal._filter import Dynamics, Filter
 
 
@@ -75,7 +75,7 @@ class KalmanModel(NamedTuple):
         bars = _old_bars(state, n) if is_old else unstack_calibrations(state, 2, n)
         rest = Covariance(get("rest_factor", n, None), get("rest_white", n))
         dynamics, noise = Dynamics(get("mean", n), L, A, rest), float(get("noise"))
-        period, sensors = len(rows_by_slot(operator)), get("faults", n)
+        period, sensors = len(sums_of(operator).turns), get("faults", n)
         return cls(Filter(dynamics, matrix, noise, period, sensors), clock, bars)
 
 

@@ -1,23 +1,20 @@
 """Several operators that take turns."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from sklearn.base import clone
-from sklearn.utils.validation import check_is_fitted
 
-from graphcs._input.lazy import is_lazy
 from graphcs._input.nodes import Nodes
 from graphcs._input.params import check_count
 from graphcs._input.tables import Table
 from graphcs._input.times import Clock
-from graphcs._runtime.aliases import Array, MatrixLike
+from graphcs._runtime.aliases import MatrixLike
 from graphcs.base import BaseSampler, fitting_on
 from graphcs.graph._graph import Graph
-from graphcs.sensing._missing import measure
-from graphcs.sensing._operator import SensingOperator, replace, slots_due
+from graphcs.sensing._operator import SensingOperator, operator_of, sums_of
+from graphcs.sensing._sums import ScheduledSums, canonical
 from graphcs.temporal._slots import Request, build_slots
 
 
@@ -41,24 +38,7 @@ class _InTurns(BaseSampler, auto_wrap_output_keys=None):  # type: ignore[call-ar
         Y : Measurements of shape (n_signals, period × n_measurements)
             NaN where a sum was not due.
         """
-        check_is_fitted(self)
-        if not is_lazy(X):
-            return self._transform(X, partial(self._measure_due, start=start))
-        import dask.array
-
-        # A block does not know where it stands, so the turns are laid over the sums.
-        slots: Any = self.operator_.slots
-        period = slots.max() + 1
-        first = Clock().slots(None, 1, period, start)[0]
-        X = X.copy().compute_chunk_sizes() if np.isnan(X.shape[0]) else X
-        Y = self._transform(X, self._measure)
-        steps = dask.array.arange(len(Y), chunks=Y.chunks[:1]) + first
-        due = (steps % period)[:, None] == slots
-        return self._tag_lazy(dask.array.where(due, Y, Y.dtype.type(np.nan)), X)
-
-    def _measure_due(self, signals: Table, start: int | None) -> Array:
-        due = slots_due(self.operator_, signals, start)
-        return measure(self.operator_, signals.values, due)
+        return self._transform(X, start)
 
 
 class ScheduledSampler(_InTurns):
@@ -143,12 +123,11 @@ class ScheduledSampler(_InTurns):
         self.prior_ = getattr(inner, "prior_", None)
         nodes: list[Any] = [slot.nodes for slot in slots]
         hops: list[Any] = [slot.n_hops for slot in slots]
-        matrix = SensingOperator(sparse.vstack([slot.matrix for slot in slots])).matrix
-        return replace(
-            slots[0],
-            matrix=matrix,
-            clock=Clock.of_index(request.times),
-            nodes=None if nodes[0] is None else np.concatenate(nodes),
-            n_hops=None if None in hops else max(hops),
-            slots=np.repeat(np.arange(len(slots)), [slot.shape[0] for slot in slots]),
-        )
+        parts: Any = sums_of(slots[0]).parts() | {
+            "matrix": canonical(sparse.vstack([slot.matrix for slot in slots])),
+            "nodes": None if nodes[0] is None else np.concatenate(nodes),
+            "n_hops": None if None in hops else max(hops),
+            "slots": np.repeat(np.arange(len(slots)), [s.shape[0] for s in slots]),
+            "clock": Clock.of_index(request.times),
+        }
+        return operator_of(ScheduledSums(**parts))

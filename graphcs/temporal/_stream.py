@@ -13,8 +13,8 @@ from graphcs._runtime.warn import warn
 from graphcs.exceptions import DataWarning
 from graphcs.priors._season import Season
 from graphcs.sensing._archive import File, Refused, read_archive, stored, write_archive
-from graphcs.sensing._measurements import read_measurements
-from graphcs.sensing._operator import SensingOperator, measurement_names
+from graphcs.sensing._measurements import measurement_names, read_measurements
+from graphcs.sensing._operator import SensingOperator
 from graphcs.temporal._filter import Step
 from graphcs.temporal._model import KalmanModel
 from graphcs.temporal._smoother import Innovations, Totals

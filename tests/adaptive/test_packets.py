@@ -10,10 +10,10 @@ from sklearn.preprocessing import StandardScaler
 from graphcs import Graph, UniformSampler
 from graphcs.adaptive._coding import decode, encode, first_memory
 from graphcs.adaptive._ends import Block
+from graphcs.adaptive._model import clusters_of
 from graphcs.exceptions import DataWarning
 from graphcs.network import Receiver, Sender
 from graphcs.priors import SeasonalPrior
-from graphcs.sensing._operator import clusters_of
 from tests.adaptive.packet_firmware import Decoder
 from tests.helpers import adaptive, geometric_graph, moving_signals, rough_signals
 

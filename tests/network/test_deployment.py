@@ -13,7 +13,8 @@ from graphcs import (
     SensingOperator,
 )
 from graphcs.network import plan_collection, plan_routes
-from graphcs.sensing._operator import replace
+from graphcs.sensing._operator import operator_of, replace, sums_of
+from graphcs.sensing._sums import ScheduledSums
 from tests.helpers import KINDS, random_adjacency
 from tests.network.firmware import as_json, obey
 
@@ -149,7 +150,8 @@ def test_failures_do_not_hide_a_path_that_never_was():
 def test_each_slot_is_routed_alone_and_costs_are_for_an_instant(graph, X, rng):
     stacked = fitted(graph, 12, X, strategy="repeat").operator_
     slots = np.arange(12) % 3
-    plan = plan_routes(replace(stacked, slots=slots), sink=0)
+    in_turns = ScheduledSums(**sums_of(stacked).parts(), slots=slots)
+    plan = plan_routes(operator_of(in_turns), sink=0)
     matrix, nodes = stacked.matrix, stacked.nodes
     alone = [
         plan_routes(replace(stacked, matrix=matrix[rows], nodes=nodes[rows]), sink=0)

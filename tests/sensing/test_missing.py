@@ -19,7 +19,7 @@ from graphcs import (
     WienerRecovery,
 )
 from graphcs.exceptions import DataWarning
-from graphcs.sensing._operator import stand_ins_of
+from graphcs.sensing._operator import sums_of
 from tests.helpers import KINDS, random_adjacency, reach, smooth_signals
 
 SUMMING = [
@@ -41,7 +41,7 @@ def with_gaps(X, share, seed=0):
 
 def filled(sampler, X):
     X = np.array(X, float)
-    stand_ins_of(sampler.operator_).fill(X, np.isnan(X))
+    sums_of(sampler.operator_).stand_ins.fill(X, np.isnan(X))
     return X
 
 
@@ -75,7 +75,7 @@ def test_gaps_cost_little_accuracy(kind, graph):
 def test_a_learned_stand_in_is_the_regression_on_the_best_live_sources(graph):
     X = smooth_signals(graph, 4000) * np.linspace(1, 3, 60)
     sampler = estimating(graph).fit(X)
-    rules = stand_ins_of(sampler.operator_)
+    rules = sums_of(sampler.operator_).stand_ins
     for node in range(0, 60, 7):
         sources = rules.sources[node]
         assert (np.diff(np.corrcoef(X.T)[node, sources[sources >= 0]]) < 0).all()
@@ -92,7 +92,7 @@ def test_sources_are_within_two_hops_along_the_edges(kind, trained, rng):
     for seed in range(5):
         A = random_adjacency(kind, seed)
         X = rng.normal(size=(50, 30)) if trained else None
-        rules = stand_ins_of(estimating(A, 30).fit(X).operator_)
+        rules = sums_of(estimating(A, 30).fit(X).operator_).stand_ins
         one, two = reach(A, 1), reach(A, 2)
         for node, (sources, hops) in enumerate(zip(*rules[:2], strict=True)):
             sources, hops = sources[sources >= 0], hops[sources >= 0]
@@ -139,7 +139,7 @@ def test_silent_and_constant_nodes_follow_their_neighbors_and_are_no_sources(gra
     train[:, 3], train[:, 4] = np.nan, -50
     sampler = estimating(graph).fit(train)
     assert not np.isin(
-        np.delete(stand_ins_of(sampler.operator_).sources, [3, 4], 0), [3, 4]
+        np.delete(sums_of(sampler.operator_).stand_ins.sources, [3, 4], 0), [3, 4]
     ).any()
     X[:, [3, 4]] = np.nan
     assert abs(filled(sampler, X) - 10).max() < 5
@@ -178,7 +178,7 @@ def test_rules_follow_the_labels_into_files_and_pickles(graph, X, rng, tmp_path)
     assert SensingOperator.load(tmp_path / "operator.npz") == operator
     assert pickle.loads(pickle.dumps(operator)) == operator
     assert sampler.fit(table[list(operator.labels)] + 1).operator_ != operator
-    assert not stand_ins_of(operator).means.flags.writeable
+    assert not sums_of(operator).stand_ins.means.flags.writeable
 
 
 def test_a_hub_does_not_make_every_node_a_source():

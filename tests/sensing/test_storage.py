@@ -9,15 +9,18 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from graphcs import (
+    AdaptiveLocalAggregationSampler,
     Graph,
     LearnedLocalAggregationSampler,
     OMPRecovery,
+    RandomizedLocalAggregationSampler,
+    ScheduledSampler,
     SensingOperator,
     WienerRecovery,
 )
 from graphcs.datasets import make_sparse_signals
 from graphcs.graph._graph import origin_of
-from graphcs.sensing._operator import optimism_of, stand_ins_of
+from graphcs.sensing._operator import sums_of
 from tests.helpers import SAMPLERS, pipeline, seeded
 
 FORMAT_1 = Path(__file__).parents[1] / "data/operator_format1.npz"
@@ -49,10 +52,10 @@ def test_format_2_opens_whole():
     assert (operator.n_hops, operator.graph.geographic) == (1, True)
     assert_array_equal(operator.graph.coordinates[1], [139.7, 35.7])
     assert_array_equal(origin_of(operator.graph), [3, 2, 1, 0])
-    assert optimism_of(operator) == 1.25
+    assert sums_of(operator).optimism == 1.25
     rows = np.full((3, 4), np.nan)
     rows[0, 1], rows[1, [0, 2]], rows[2, 3] = 22, [14, 26], 5
-    stand_ins_of(operator).fill(rows, np.isnan(rows))
+    sums_of(operator).stand_ins.fill(rows, np.isnan(rows))
     assert_allclose(rows, [[11, 22, 22, 22], [14, 22, 26, 26], [10, 20, 5, 5]])
 
 
@@ -95,12 +98,26 @@ def test_error_bars_of_learned_weights_survive(graph, X, path):
     assert_allclose(*(r.fit(Y, X).predict(Y, return_std=True) for r in (here, there)))
 
 
-def test_pickled_state_of_six_parts_keeps_its_record(path):
-    operator = SensingOperator.__new__(SensingOperator)
-    matrix, record = SensingOperator([[1, 2]]).matrix, (np.array([7], np.uint32), 1.5)
-    operator.__setstate__((matrix, None, None, None, None, record))
+@pytest.mark.parametrize("kind", ["stand-ins", "schedule", "adaptive"])
+def test_a_file_whose_integers_have_32_bits_opens(graph, X, path, kind):
+    names = [f"s{node}" for node in range(60)]
+    graph = Graph(graph, labels=names)
+    local = RandomizedLocalAggregationSampler(graph, 8, missing="estimate")
+    sampler = {
+        "stand-ins": local,
+        "schedule": ScheduledSampler(local, 3),
+        "adaptive": AdaptiveLocalAggregationSampler(graph, max_error=0.5),
+    }[kind]
+    operator = sampler.fit(pd.DataFrame(X, columns=names).iloc[:, ::-1]).operator_
     operator.save(path)
-    assert optimism_of(SensingOperator.load(path)) == 1.5
+    with np.load(path) as file:
+        arrays = {
+            name: array.astype(np.int32) if array.dtype == np.int64 else array
+            for name, array in file.items()
+        }
+    with path.open("wb") as file:
+        np.savez(file, **arrays)
+    assert SensingOperator.load(path) == operator
 
 
 def test_fresh_process_decodes_plain_arrays(graph, path, tmp_path):

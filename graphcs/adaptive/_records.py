@@ -26,23 +26,27 @@ def standardize(
     readings, model = X[:, cluster.members], cluster.model
     with np.errstate(over="ignore"):
         Z = (readings - _origins(cluster, phases)) / cluster.scale
-    most = 2.0**900 if model.has_budget else MAX_RATIO - model.offset
-    if (beyond := abs(Z) > most).any():
-        row, i = np.argwhere(beyond)[0]
-        node = name_nodes([cluster.members[i]], labels)
-        raise too_large(readings[row, i], node, cluster.scale[i], model.has_budget)
+    beyond = abs(Z) > (2.0**900 if model.has_budget else MAX_RATIO - model.offset)
+    bounds = None if model.has_budget else cluster.scale
+    refuse_large(readings, beyond, cluster.members, labels, bounds)
     return Z
 
 
-def too_large(reading: float, node: str, scale: float, has_budget: bool) -> ValueError:
-    """Explain that a reading is too large for the threshold."""
-    if has_budget or np.isinf(reading):
-        return ValueError(
+def refuse_large(
+    X: Array, beyond: Array, nodes: Array, labels: Labels | None, bounds: Array | None
+) -> None:
+    """Refuse the readings marked `beyond` what can be tracked, under any `bounds`."""
+    if not beyond.any():
+        return
+    row, i = np.argwhere(beyond)[0]
+    reading, node = X[row, i], name_nodes([nodes[i]], labels)
+    if bounds is None or np.isinf(reading):
+        raise ValueError(
             f"Node {node} reads {reading:g}, which is too large to track. Use NaN for "
             "a missing value."
         )
-    return ValueError(
-        f"max_error={scale:g} is below the rounding of node {node}'s reading of "
+    raise ValueError(
+        f"max_error={bounds[i]:g} is below the rounding of node {node}'s reading of "
         f"{reading:g}. Use max_error={abs(reading) / MAX_RATIO * 4:.0e} or more, or "
         "put NaN in its place if that reading is a fill value."
     )

@@ -92,7 +92,7 @@ def design_tracking(
     prior's model, or None. One of `bounds`, for each node, and `budget` is None.
     """
     n, members = graph.n_nodes, np.concatenate(clusters)
-    mean = np.zeros(n) if prior is None else np.array(prior.mean)
+    mean, season = (np.zeros(n), None) if prior is None else (prior.mean, prior.season)
     if prior is not None and not prior.is_given:
         mean = np.where(np.isnan(X).all(axis=0), mean, _robust_mean(X))
     if bounds is not None:
@@ -125,7 +125,7 @@ def design_tracking(
         shares=None if budget is None else budget * shares / shares.sum(),
         counts=counts,
         n_rows=len(X) - 1 if threshold else 0,
-        season=prior and prior.season and prior.season.reordered(members),
+        season=season and season.reordered(members),
     )
     matrix = sparse.csr_array(sparse.block_diag(blocks))
     header, arrays = tracking.pack()

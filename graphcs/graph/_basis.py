@@ -118,8 +118,7 @@ def _directed_eigenpairs(graph: Graph) -> tuple[Array, Array]:
     return values[order], np.asfortranarray(vectors * (np.abs(phase) / phase))
 
 
-GRAPH_BASES = ("normalized", "combinatorial", "adjacency")
-SMOOTH_BASES = (*GRAPH_BASES, "dct")
+_SMOOTH_BASES = ("normalized", "combinatorial", "adjacency", "dct")
 MAX_FULL_BASIS = 20_000
 _CACHE_BYTES = 2**30
 
@@ -159,7 +158,7 @@ def compute_basis(
            [0.707]])
     """
     graph = as_graph(graph)
-    check_choice("basis", basis, SMOOTH_BASES)
+    check_choice("basis", basis, _SMOOTH_BASES)
     return named_basis(graph, graph.n_nodes, basis, n_components)
 
 
@@ -237,7 +236,7 @@ def is_pca(basis: object) -> bool:
 
 def is_smooth(basis: object) -> bool:
     """Tell whether the basis is a named one that starts with its smoothest vectors."""
-    return isinstance(basis, str) and basis in SMOOTH_BASES
+    return isinstance(basis, str) and basis in _SMOOTH_BASES
 
 
 def resolve_basis(
@@ -260,7 +259,7 @@ def resolve_basis(
     if n_components is not None:
         check_count("n_components", n_components)
     if isinstance(basis, str):
-        check_choice("basis", basis, (*SMOOTH_BASES, "identity", "pca"))
+        check_choice("basis", basis, (*_SMOOTH_BASES, "identity", "pca"))
     if is_smooth(basis):
         indices = _check_support(support, n_components or n_nodes)
         if indices is not None and n_components is None:

@@ -23,9 +23,8 @@ from graphcs._runtime.warn import is_scoring, warn
 from graphcs.exceptions import RecoveryWarning
 
 # What became of a signal: it is fine; its solver fell short of a tolerance; it was
-# solved, but is in doubt; it lost every measurement; it is rough, which its recovery
-# must turn into one of the others.
-SOLVED, SHORT, DOUBTED, _EMPTY, ROUGH = range(5)
+# solved, but is in doubt; it lost every measurement.
+SOLVED, SHORT, DOUBTED, _EMPTY = range(4)
 
 # Takes a float64 block of kept measurements, one signal a row, and writes the answers
 # to its second argument. Returns each signal's outcome, or one for them all.
@@ -72,11 +71,13 @@ def warn_of_outcomes(
     shortfall: str = "",
     doubt: str = "",
     category: type[Warning] = RecoveryWarning,
+    advice: str = "",
 ) -> None:
     """Warn once of all the signals that are not `SOLVED`, if there are any.
 
     `shortfall` and `doubt` complete the sentence "n of N signals ...", for those that
-    are `SHORT` and `DOUBTED`. `category` is that of the doubt.
+    are `SHORT` and `DOUBTED`. `category` is that of the doubt, and `advice` follows
+    either.
     """
     doubted = np.flatnonzero(outcomes == DOUBTED)
     if doubted.size and is_scoring():  # the score will tell how wrong they are
@@ -93,6 +94,8 @@ def warn_of_outcomes(
         counts[[SHORT, _EMPTY, DOUBTED]], (shortfall, empty, doubt), strict=True
     )
     parts = [f"{n} of {len(outcomes)} signals {why}" for n, why in reasons if n]
+    if counts[SHORT] or counts[DOUBTED]:
+        parts[-1] += advice
     rows = np.flatnonzero(outcomes)
     if len(rows) < len(outcomes):
         parts.append(f"This warning's .rows lists them: {quote(rows.tolist())}.")

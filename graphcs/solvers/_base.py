@@ -16,10 +16,10 @@ from graphcs._runtime.arrays import dense, fill_with_means
 from graphcs._runtime.warn import is_scoring
 from graphcs.exceptions import RecoveryWarning
 from graphcs.graph._basis import (
-    GRAPH_BASES,
     MAX_FULL_BASIS,
     count_vectors,
     is_pca,
+    is_smooth,
     named_basis,
     real_atoms,
     resolve_basis,
@@ -27,8 +27,6 @@ from graphcs.graph._basis import (
 from graphcs.graph._graph import digest_matrix
 from graphcs.sensing._batches import (
     DOUBTED,
-    ROUGH,
-    SHORT,
     SOLVED,
     Prepare,
     Solve,
@@ -36,8 +34,9 @@ from graphcs.sensing._batches import (
     warn_of_outcomes,
 )
 from graphcs.sensing._handoff import Handoff
+from graphcs.sensing._operator import SensingOperator
 from graphcs.solvers._dictionary import Dictionary, combine_rows
-from graphcs.solvers._pursuit import Pursuit, expected_errors, pursue_to_the_noise
+from graphcs.solvers._pursuit import expected_errors
 
 # The folds of a search fit the same Φ and basis in turn, so the last dictionary is
 # kept, unless the basis is larger than this.
@@ -57,6 +56,14 @@ def _shared_dictionary(matrix: Any, vectors: Array, n_jobs: int | None) -> Dicti
     return dictionary
 
 
+def _stays_sparse(operator: SensingOperator, basis: Any) -> bool:
+    """Tell whether the nonzeros of ΦU are sure to be far fewer than its size limit."""
+    if not sparse.issparse(basis):
+        return False
+    vectors_at = np.bincount(sparse.csc_array(basis).indices, minlength=basis.shape[0])
+    return vectors_at[operator.matrix.indices].sum() <= MAX_FULL_BASIS**2 // 20
+
+
 class BasisRecovery(BaseRecovery, metaclass=ABCMeta):
     """Builds Ψ = ΦU; a subclass supplies `_check_parameters` and `_solver`."""
 
@@ -65,6 +72,8 @@ class BasisRecovery(BaseRecovery, metaclass=ABCMeta):
     verbose: bool
 
     _sparse_coefficients: ClassVar[bool] = True
+    # Whether the solver can work on ΦU as a sparse matrix.
+    _takes_sparse_atoms: ClassVar[bool] = False
     # The most signals solved in one step: few, where each is slow.
     _block_size: ClassVar[int] = 256
     # These complete "n of N signals ...", for those `SHORT` and those `DOUBTED`.
@@ -86,7 +95,7 @@ class BasisRecovery(BaseRecovery, metaclass=ABCMeta):
         check_n_jobs(getattr(self, "n_jobs", None))
         self._check_parameters()
         operator, support = self.operator_, getattr(self, "support", None)
-        if isinstance(self.basis, str) and not is_pca(self.basis):  # before the work
+        if is_smooth(self.basis):  # before the work
             n = operator.shape[1]
             self._check_size(count_vectors(self.n_components, support, n))
         signals = None
@@ -108,7 +117,8 @@ class BasisRecovery(BaseRecovery, metaclass=ABCMeta):
             raise ValueError(
                 f"{count:,} basis vectors and {self.n_features_in_:,} measurements "
                 f"exceed the limit of {MAX_FULL_BASIS**2:,} entries in ΦU. Lower "
-                "n_components, or use SmoothRecovery."
+                "n_components, or use SmoothRecovery. OMPRecovery counts only the "
+                "nonzeros, if the basis is sparse."
             )
 
     def _parameters(self) -> dict[str, Any]:
@@ -137,7 +147,8 @@ class BasisRecovery(BaseRecovery, metaclass=ABCMeta):
         self._real = None  # unless it differs, so that a pickle holds one copy
         if real is not self.basis_:
             self._real = real if sparse.issparse(real) else np.asfortranarray(real)
-        self._check_size(real.shape[1])
+        if not (self._takes_sparse_atoms and _stays_sparse(self.operator_, real)):
+            self._check_size(real.shape[1])
         self._dictionary = self._new_dictionary()
 
     def _new_dictionary(self) -> Dictionary:
@@ -171,12 +182,8 @@ class BasisRecovery(BaseRecovery, metaclass=ABCMeta):
         out = np.empty((Y.shape[0], width), dtype)
         outcomes = self._solve_quietly(Y, prepare, out)
         if outcomes.any():
-            reason = None if is_scoring() else self._reconsider(Y, outcomes)
-            outcomes[outcomes == ROUGH] = SOLVED
-            doubt = reason or self._doubt
-            warn_of_outcomes(
-                outcomes, out, self._shortfall, doubt, self._doubt_category
-            )
+            reasons = self._shortfall, self._doubt, self._doubt_category
+            warn_of_outcomes(outcomes, out, *reasons, advice=self._advice())
         return out
 
     def _solve_quietly(self, Y: Any, prepare: Prepare, out: Array) -> Array:
@@ -185,9 +192,9 @@ class BasisRecovery(BaseRecovery, metaclass=ABCMeta):
             Y, out, prepare, block_size=size, n_jobs=n_jobs, verbose=self.verbose
         )
 
-    def _reconsider(self, Y: Any, outcomes: Array) -> str | None:
-        """Settle the outcomes as a whole; return a better reason for doubt, if any."""
-        return None
+    def _advice(self) -> str:
+        """Return sentences on what else to try, each after a space."""
+        return ""
 
     def _prepare_weights(self, kept: Array, n_signals: int, precision: float) -> Solve:
         return self._solver(self._dictionary.part(kept), n_signals, precision)
@@ -214,7 +221,7 @@ class BasisRecovery(BaseRecovery, metaclass=ABCMeta):
         support = slice(None) if self._support is None else self._support
 
         def coefficients(Y: Array, out: Array) -> Array | int:
-            weights = np.empty((len(Y), len(self._dictionary.atoms)))
+            weights = np.empty((len(Y), self._dictionary.shape[0]))
             outcomes = solve(Y, weights)
             out[:] = 0
             out[:, support] = weights if self._mix is None else weights @ self._mix.T
@@ -261,93 +268,86 @@ class BasisRecovery(BaseRecovery, metaclass=ABCMeta):
         array([1])
         """
         values = self._read(Y).values
-        weights = np.empty((values.shape[0], len(self._dictionary.atoms)))
+        weights = np.empty((values.shape[0], self._dictionary.shape[0]))
         outcomes = self._solve_quietly(values, self._prepare_weights, weights)
-        self._reconsider(values, outcomes)
         return np.flatnonzero(outcomes)
 
 
-# Expected relative errors. Above the first an answer is doubted, which catches 97% of
-# those off by 30%. Above the second, another basis may be worth a try.
-_FAR_OFF, _ROUGH = 0.25, 0.02
-# The most nodes on which other bases are tried: whole for rough answers (which takes
-# under a second), whole for doubted ones (a few seconds, once), and in part.
-_WHOLE_IF_ROUGH, _WHOLE, _IN_PART = 1000, 3000, 5000
+# An answer is doubted above this expected relative error, which catches 97% of those
+# off by 30%.
+FAR_OFF = 0.25
+# Above this one it is rough: an outcome that `SparseRecovery` turns into another.
+_ROUGH_ERROR, _ROUGH = 0.02, -1
 
 
 def judge(
     dictionary: Dictionary, Y: Array, out: Array, rows: Array, trimmed: bool = False
 ) -> Array:
     """Give each signal's outcome; those outside the mask `rows` are proven."""
-    errors = np.zeros(len(Y))
+    errors, (count, m) = np.zeros(len(Y)), dictionary.shape
+    if count == m < dictionary.vectors.shape[1]:
+        # A square system fits any sums, noise and all, so an exact fit proves nothing.
+        rows, trimmed = Y.any(axis=1), False
     if rows.any() and not is_scoring():
         errors[rows] = expected_errors(dictionary, Y[rows], out[rows], trimmed)
-    return np.select([errors <= _ROUGH, errors <= _FAR_OFF], [SOLVED, ROUGH], DOUBTED)
+    limits = [errors <= _ROUGH_ERROR, errors <= FAR_OFF]
+    return np.select(limits, [SOLVED, _ROUGH], DOUBTED)
 
 
 class SparseRecovery(BasisRecovery):
-    """Gives the warning of a sparse recovery the name of a basis that would fit."""
+    """A recovery that looks for each signal's support, and says what else to try."""
 
     _doubt = (
         "are probably wrong: they have too few measurements for their sparsity and "
         "noise, or are not sparse in this basis. Use more measurements, or "
-        "SparseBayesRecovery, which needs fewer. For fields that are smooth rather "
-        "than sparse, use SmoothRecovery or WienerRecovery."
+        "SparseBayesRecovery, which needs fewer."
     )
 
-    def _reconsider(self, Y: Any, outcomes: Array) -> str | None:
-        """Try other bases if most fits are poor; a wrong basis spoils nearly all."""
-        poor, better = np.flatnonzero(np.isin(outcomes, [SHORT, DOUBTED, ROUGH])), None
-        # Noisy signals that come one at a time should not each pay for the try.
-        is_routine = outcomes.tolist() == [ROUGH] and self._dictionary.is_best
-        if 2 * len(poor) > len(outcomes) and not is_routine:
-            sample = poor[:: -(-len(poor) // 3)]
-            most = _WHOLE_IF_ROUGH if (outcomes[sample] == ROUGH).any() else _WHOLE
-            better = self._better_basis(dense(Y[sample]).astype(float), most)
-            self._dictionary.is_best = not better
-        if not better:
-            outcomes[outcomes == ROUGH] = SOLVED
-            return None
-        outcomes[poor] = DOUBTED
-        return (
-            "are probably wrong, as they are not sparse in this basis. Another fits "
-            f"their measurements far better: use {better}. For fields that are smooth "
-            "rather than sparse, use SmoothRecovery."
-        )
+    def _solve_quietly(self, Y: Any, prepare: Prepare, out: Array) -> Array:
+        outcomes = super()._solve_quietly(Y, prepare, out)
+        rough = np.flatnonzero(outcomes == _ROUGH)
+        # A wrong basis spoils nearly every answer.
+        is_poor = rough.size > 0 and 2 * np.count_nonzero(outcomes) > len(outcomes)
+        is_mix_up = is_poor and self._suits_pygsp(Y[rough[:1]])
+        outcomes[rough] = DOUBTED if is_mix_up else SOLVED
+        return outcomes
 
-    def _better_basis(self, Y: Array, most: int) -> str | None:
-        """Return the parameters of a named basis that suits `Y` far better, if any.
+    def _suits_pygsp(self, row: Any) -> bool:
+        """Tell whether a few vectors of PyGSP's default basis fit far better than ours.
 
-        Above `most` nodes, only the smoothest vectors of each are tried.
+        Signals made in that basis come back about 10% off, too little to be doubted.
         """
-        operator, graph = self.operator_, self.operator_.graph
-        n, kept = operator.shape[1], ~np.isnan(Y.sum(axis=0))
-        m, Y = int(kept.sum()), Y.compress(kept, axis=1)
-        if graph is None or n > _IN_PART or m < 2:
-            return None
-        count = min(self.n_components or n, n if n <= most else min(m // 2, 100))
-        own = self.basis if isinstance(self.basis, str) else None
-        names = [name for name in (*GRAPH_BASES, "dct") if name != own]
-        if graph.directed and "adjacency" in names:
-            names.remove("adjacency")  # its eigenvectors may be no basis
+        y, operator = dense(row)[0].astype(float), self.operator_
+        kept, n = ~np.isnan(y), operator.shape[1]
+        count = min(int(kept.sum()) // 2, n, 50)
+        if not (self._has_default_basis() and count and n <= 5000):  # or it takes long
+            return False
+        vectors = named_basis(operator.graph, n, "combinatorial", count, warn=False)
+        atoms, y = operator.matrix[kept] @ vectors, y[kept] / np.abs(y[kept]).max()
+        residual = y - atoms @ np.linalg.lstsq(atoms, y, rcond=None)[0]
+        return bool(np.linalg.norm(residual) < _ROUGH_ERROR / 10 * np.linalg.norm(y))
 
-        # Fewer vectors are easier to choose from, so a named basis is cut alike.
-        error = _typical_error(self._dictionary.part(kept, count if own else None), Y)
-        best, least = None, min(error / 3, _FAR_OFF)
-        for name in names:
-            vectors = named_basis(graph, n, name, count, warn=False).T
-            other = Dictionary.of(operator.matrix, vectors).part(kept)
-            if (error := _typical_error(other, Y)) < least:
-                best, least = name, error / 2  # the likelier names come first
-            if least == 0:
-                break
-        cut = "" if count == (self.n_components or n) else f" with n_components={count}"
-        return best and f"basis={best!r}{cut}"
+    def _has_default_basis(self) -> bool:
+        return is_smooth(self.basis) and self.basis == "normalized"
+
+    def _advice(self) -> str:
+        advice = (
+            " LeastSquaresRecovery does better with n_components='auto' if the signals "
+            "are smooth, and with support='auto' if they share one support."
+        )
+        if self._has_default_basis():
+            advice += " Signals made from PyGSP's G.U need basis='combinatorial'."
+        return advice + suggest_hops(self.operator_)
 
 
-def _typical_error(dictionary: Dictionary, Y: Array) -> float:
-    """Return the median expected error of OMP with this dictionary."""
-    out, errors = np.empty((len(Y), len(dictionary.atoms))), np.zeros(len(Y))
-    noisy = pursue_to_the_noise(Pursuit(dictionary, len(Y), 1e-6), Y, out)
-    errors[noisy] = expected_errors(dictionary, Y[noisy], out[noisy], trimmed=True)
-    return float(np.median(errors))
+def suggest_hops(operator: SensingOperator) -> str:
+    """Advise wider sums, if each reading is in so few that they would help."""
+    (m, n), hops = operator.shape, operator.n_hops
+    multiplicity = operator.matrix.nnz / n
+    # On four kinds of graph, sparse recovery gained little beyond 10 sums a reading.
+    if not hops or multiplicity >= min(10, m / 2):
+        return ""
+    return (
+        f" A reading is in only {multiplicity:.1f} sums on average, so more hops are "
+        f"likely to help: raise the sampler's n_hops from {hops} to {2 * hops + 2}."
+    )

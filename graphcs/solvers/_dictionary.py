@@ -97,7 +97,6 @@ class Dictionary:
         self.n_unseen = int(np.count_nonzero(~seen))
         self.scale = seen / np.where(seen, self.norms, 1)
         self._grams: dict[bool, Array] = {}
-        self.is_best = False  # whether other bases have been tried in vain
 
     @classmethod
     def of(
@@ -118,14 +117,13 @@ class Dictionary:
         lengths = map_threads(fill, slices(len(atoms), 256), n_jobs)
         return cls(atoms, vectors, np.concatenate(lengths), floor)
 
-    def part(self, kept: Array, count: int | None = None) -> "Dictionary":
-        """Keep a mask of the measurements, and the first `count` vectors."""
-        if kept.all() and count is None:
+    def part(self, kept: Array) -> "Dictionary":
+        """Keep a mask of the measurements."""
+        if kept.all():
             return self
-        atoms = self.stored[:count]
+        atoms = self.stored
         atoms = atoms[:, kept] if self.is_sparse else atoms.compress(kept, axis=1)
-        vectors = self.vectors if count is None else self.vectors[:count]
-        return Dictionary(atoms, vectors, self.lengths[:count], self._floor)
+        return Dictionary(atoms, self.vectors, self.lengths, self._floor)
 
     def take(self, which: Any) -> Array:
         """Return some of the atoms as dense rows."""

@@ -54,9 +54,9 @@ class LeastSquaresRecovery(BasisRecovery):
     _doubt = (
         "are not determined by their measurements, which are fewer than the basis "
         "vectors or leave some unseen. They get the solution of least norm, which may "
-        "be far off. Name the vectors that the signals are made of with support or "
-        "n_components, or use OMPRecovery to find them. Or use more measurements, or "
-        "alpha > 0."
+        "be far off. Use n_components='auto' if the signals are smooth, support='auto' "
+        "if they share one support, or OMPRecovery if each has its own. Or name the "
+        "vectors with support or n_components, or use more measurements, or alpha > 0."
     )
 
     def __init__(

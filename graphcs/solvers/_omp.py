@@ -29,10 +29,12 @@ class OMPRecovery(SparseRecovery):
     tol : float, optional
         Stop once the residual norm is at most this fraction of the norm of the
         measurements. With both given, whichever comes first.
-    basis : str or array of shape (n_nodes, n_vectors), default="normalized"
+    basis : str, array or pygsp.filters.Filter, default="normalized"
         ``"normalized"`` or ``"combinatorial"`` (Laplacian), ``"adjacency"``,
-        ``"dct"``, ``"pca"`` (learned from ``y``), or a dense or sparse, real or
-        complex array. See `graphcs.graph.compute_basis`.
+        ``"dct"`` (see `graphcs.graph.compute_basis`), ``"pca"`` (learned from ``y``),
+        or ``"identity"`` for events at a few nodes. An array has a vector in each
+        column, and may be complex. If it is sparse, so is ΦU. A PyGSP filter bank
+        gives each of its filters at every node.
     n_components : int, optional
         Use only this many lowest basis vectors.
     operator : SensingOperator or matrix, optional
@@ -67,6 +69,7 @@ class OMPRecovery(SparseRecovery):
     """
 
     _block_size = 128
+    _takes_sparse_atoms = True
     _shortfall = (
         "ran out of atoms before their measurements were fitted. Raise n_components, "
         "tol or n_nonzero_coefs, or give n_nonzero_coefs alone to accept the fit."
@@ -105,7 +108,7 @@ class OMPRecovery(SparseRecovery):
     ) -> Solve:
         tol = max(float(self.tol or 0), precision)
         pursuit = Pursuit(dictionary, n_signals, tol, self.n_jobs)
-        n_atoms, m = dictionary.atoms.shape
+        n_atoms, m = dictionary.shape
         most, has_goal = int(self.n_nonzero_coefs or m), self.tol is not None
 
         def as_told(Y: Array, out: Array) -> Array:

@@ -15,7 +15,7 @@ from graphcs._input.params import check_amount, check_count, is_auto
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.jit import kernel
 from graphcs._runtime.parallel import single_threaded_blas
-from graphcs.sensing._batches import SHORT, Solve
+from graphcs.sensing._batches import SHORT, SOLVED, Solve
 from graphcs.solvers._base import SparseRecovery, judge
 from graphcs.solvers._dictionary import Dictionary, row_norms, unit_rows
 from graphcs.solvers._pursuit import Pursuit, unproven
@@ -109,6 +109,8 @@ class SparseBayesRecovery(SparseRecovery):
         def solve(Y: Array, out: Array) -> Array:
             with single_threaded_blas():
                 solved, suspects = infer(Y, out)
+                if noise:
+                    return np.where(solved, SOLVED, SHORT)
                 rows = unproven(dictionary, Y, out, suspects, precision)
                 return np.where(solved, judge(dictionary, Y, out, rows), SHORT)
 

@@ -18,7 +18,6 @@ from graphcs import (
 from graphcs.datasets import make_sparse_signals
 from graphcs.exceptions import RecoveryWarning
 from graphcs.metrics import snr_scorer
-from graphcs.solvers import _base as _sparse
 from tests.helpers import geometric_graph, pipeline, relative_errors
 
 EXACT = [OMPRecovery, BasisPursuitRecovery]
@@ -90,31 +89,48 @@ def test_a_little_noise_raises_no_doubt(kind, noise, graph, rng):
 
 
 @pytest.mark.parametrize("kind", [*EXACT, SparseBayesRecovery])
-@pytest.mark.parametrize("basis", ["combinatorial", "adjacency", "dct"])
-def test_the_warning_names_a_basis_that_fits(kind, basis, graph):
-    X = make_sparse_signals(graph, 4, 4, basis=basis, random_state=0)
+def test_signals_made_in_pygsps_basis_are_doubted_though_only_a_little_off(kind, graph):
+    X = make_sparse_signals(graph, 4, 4, basis="combinatorial", random_state=0)
     pipe = pipeline(graph, 30, kind()).fit(X)
-    with pytest.warns(RecoveryWarning, match=f"4 of 4 .* use basis='{basis}'. For"):
-        pipe.predict(X)
+    with pytest.warns(RecoveryWarning, match="4 of 4 .* basis='combinatorial'"):
+        assert np.median(relative_errors(X, pipe.predict(X))) < 0.25
     assert len(pipe[1].failed_rows(pipe[0].transform(X))) == 4
-    pipe.set_params(recovery__basis=basis).fit(X)
+    pipe.set_params(recovery__basis="combinatorial").fit(X)
     assert relative_errors(X, pipe.predict(X)).max() < 1e-8
 
 
-def test_on_a_large_graph_the_smoothest_vectors_are_tried(graph, monkeypatch):
-    monkeypatch.setattr(_sparse, "_WHOLE", 59)
-    monkeypatch.setattr(_sparse, "_WHOLE_IF_ROUGH", 59)
-    X = make_sparse_signals(graph, 4, 4, basis="combinatorial", random_state=0)
-    with pytest.warns(RecoveryWarning, match="'combinatorial' with n_components=15"):
-        pipeline(graph, 30, OMPRecovery()).fit(X).predict(X)
-
-
-@pytest.mark.parametrize("kind", EXACT)
-def test_no_basis_is_named_if_none_fits(kind, graph, rng):
+@pytest.mark.parametrize("kind", [*EXACT, LeastSquaresRecovery])
+def test_the_warning_names_both_automatic_settings(kind, graph, rng):
     X = rng.normal(size=(9, 60))
-    with pytest.warns(RecoveryWarning, match="more measurements") as caught:
+    with pytest.warns(RecoveryWarning, match="n_components='auto'.*support='auto'"):
         pipeline(graph, 30, kind()).fit(X).predict(X)
-    assert "basis=" not in str(caught[0].message)
+
+
+def test_more_hops_are_advised_where_they_help():
+    graph = geometric_graph(400)
+    X = make_sparse_signals(graph, 40, 25, random_state=0)
+    pipe = pipeline(graph, 75, OMPRecovery()).fit(X)
+    with pytest.warns(RecoveryWarning, match="n_hops from 1 to 4") as narrow:
+        pipe.predict(X)
+    with pytest.warns(RecoveryWarning) as wide:
+        pipe.set_params(sampler__n_hops=4).fit(X).predict(X)
+    assert len(wide[0].message.rows) < 0.75 * len(narrow[0].message.rows)
+    assert "hops" not in str(wide[0].message)
+
+
+@pytest.mark.filterwarnings("ignore::graphcs.exceptions.RecoveryWarning")
+@pytest.mark.parametrize("kind", [*EXACT, SparseBayesRecovery])
+def test_a_square_system_that_fits_the_noise_is_doubted(kind, rng):
+    graph = geometric_graph(150)
+    X = make_sparse_signals(graph, 20, 8, random_state=0)
+    pipe = pipeline(graph, 40, kind(n_components=40)).fit(X)
+    assert pipe[1].failed_rows(pipe[0].transform(X)).size == 0
+    noisy = X + 0.03 * X.std() * rng.normal(size=X.shape)
+    far_off = np.flatnonzero(relative_errors(X, pipe.predict(noisy)) > 0.3)
+    assert far_off.size > 10 or kind is SparseBayesRecovery
+    assert set(far_off) <= set(pipe[1].failed_rows(pipe[0].transform(noisy)))
+    dense = make_sparse_signals(graph, 3, 40, random_state=0)
+    assert relative_errors(dense, pipe.predict(dense)).max() < 1e-6 or kind not in EXACT
 
 
 @pytest.mark.parametrize(

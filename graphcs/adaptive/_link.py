@@ -14,8 +14,7 @@ from graphcs._input.params import check_bounds, check_count
 from graphcs._runtime.aliases import Array
 from graphcs.adaptive._coding import encode, first_memory
 from graphcs.adaptive._ends import Block, State, receive_codes, send
-from graphcs.adaptive._model import clusters_of, tracking_of
-from graphcs.adaptive._records import restore
+from graphcs.adaptive._model import clusters_of, restore, tracking_of
 from graphcs.adaptive._steering import MAX_LEVEL
 from graphcs.sensing._archive import File, Refused, read_archive, write_archive
 from graphcs.sensing._lookup import find_operator, fitted_steps, steps_before

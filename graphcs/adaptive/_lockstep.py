@@ -17,8 +17,7 @@ from graphcs._runtime.warn import warn
 from graphcs.adaptive._coding import decode
 from graphcs.adaptive._ends import HOLDS, Block
 from graphcs.adaptive._link import Channel, End, check_sending
-from graphcs.adaptive._model import tracking_of
-from graphcs.adaptive._records import clip, standardize
+from graphcs.adaptive._model import clip, standardize, tracking_of
 from graphcs.exceptions import DataWarning
 from graphcs.sensing._archive import File
 from graphcs.sensing._lookup import sampled_rows

@@ -7,20 +7,22 @@ that bound, so that the threshold on z is 1.
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-from scipy import sparse
 
-from graphcs._runtime.aliases import Array
-from graphcs._runtime.arrays import entry_rows
+from graphcs._input.labels import name_nodes
+from graphcs._runtime.aliases import Array, Labels
 from graphcs.priors._season import Season, elapsed
 from graphcs.sensing._operator import SensingOperator, sums_of
 
-# Coefficients are rounded to this many thresholds. A step below 2 lets a single node
-# always be put right. 1.3 takes 2% fewer sums, and 1.7 takes 2% fewer bytes.
+# Coefficients are rounded to this many thresholds. Below 2, a node's own sum can always
+# bring it within bounds. 1.3 takes 2% fewer sums, and 1.7 takes 2% fewer bytes.
 STEP = 1.5
 # A node that stands alone is rounded finely, so that it acts as send-on-delta does.
 LONE_STEP = 0.25
 # With a history, a cluster ends in two rows that announce "hold" and "predict".
 N_MARKERS = 2
+# A reading may be this many times max_error. Float64 rounds it by 0.2% of that bound.
+MAX_RATIO = 2.0**44
+ARRAYS = ("sizes", "mean", "scale", "transitions", "precisions", "shares", "counts")
 
 
 class Tracking(NamedTuple):
@@ -44,52 +46,8 @@ class Tracking(NamedTuple):
     def pack(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return the entries of a file's header, and its arrays."""
         header = {"fingerprint": self.fingerprint, "tracking_n_rows": self.n_rows}
-        arrays = {f"tracking_{name}": getattr(self, name) for name in _ARRAYS}
+        arrays = {f"tracking_{name}": getattr(self, name) for name in ARRAYS}
         return header, arrays | (self.season.pack() if self.season else {})
-
-    @classmethod
-    def unpack(
-        cls, header: dict[str, Any], arrays: dict[str, Any]
-    ) -> "Tracking | None":
-        """Read what `pack` gave, or None. `check` must follow."""
-        if "fingerprint" not in header:
-            return None
-        parts: Any = {name: arrays.get(f"tracking_{name}") for name in _ARRAYS}
-        for name in ("sizes", "counts"):  # NumPy 1 on Windows counts in 32 bits
-            if parts[name] is not None and parts[name].dtype == np.int32:
-                parts[name] = parts[name].astype(np.int64)
-        return cls(
-            fingerprint=bytes.fromhex(header["fingerprint"]).hex(),
-            n_rows=int(header["tracking_n_rows"]),
-            season=Season.unpack(arrays, header["shape"][1]),
-            **parts,
-        )
-
-    def check(self, matrix: sparse.csr_array, nodes: Array | None) -> None:
-        """Refuse parts that do not fit together, since the kernels trust them."""
-        (m, n), sizes = matrix.shape, self.sizes
-        if nodes is None or not _is_like(sizes, "i", len(_first_rows(nodes)) - 1, 1):
-            raise ValueError("its clusters are not valid")
-        markers = 0 if self.transitions is None else N_MARKERS
-        if not (
-            sizes.sum() == n
-            and (np.diff(_first_rows(nodes)) >= sizes + markers).all()
-            and np.diff(_first_rows(nodes)).max() <= 4096
-            and _is_like(self.mean, "f", n)
-            and _is_like(self.scale, "f", n, 5e-324)
-            and _is_like(self.counts, "i", m, 0)
-            and (self.shares is None or _is_like(self.shares, "f", len(sizes), 1e-9))
-            and _is_like(self.precisions, "f", (sizes**2).sum())
-            and (not markers or _is_like(self.transitions, "f", (sizes**2).sum()))
-        ):
-            raise ValueError("its tracking model is not valid")
-        singles = matrix[_single_rows(nodes, sizes)]
-        owner = np.full(n, -1)
-        if (np.diff(singles.indptr) == 1).all() and (singles.data == 1).all():
-            owner[singles.indices] = nodes[_single_rows(nodes, sizes)]
-        rows = np.repeat(nodes, np.diff(matrix.indptr))
-        if (owner < 0).any() or (owner[matrix.indices] != rows).any():
-            raise ValueError("its sums do not keep to their clusters")
 
     def phases(self, index: Any, count: int, start: int = 0) -> Array:
         """Give each row's phase in the season, on which both ends must agree."""
@@ -103,9 +61,6 @@ class Tracking(NamedTuple):
                 "in training."
             )
         return season.phases(index, count, start)
-
-
-_ARRAYS = ("sizes", "mean", "scale", "transitions", "precisions", "shares", "counts")
 
 
 class Model(NamedTuple):
@@ -157,54 +112,60 @@ class Cluster(NamedTuple):
     scale: Array
     model: Model
 
+    def origins_at(self, phases: Array) -> Array:
+        return self.origins if len(self.origins) == 1 else self.origins[phases]
 
-def split(matrix: sparse.csr_array, nodes: Array, tracking: Tracking) -> list[Cluster]:
-    """Take an operator apart into its clusters."""
-    sizes, first = tracking.sizes, _first_rows(nodes).tolist()
-    members = matrix.indices[matrix.indptr[_single_rows(nodes, sizes)]]
-    place = np.argsort(members)
-    row_of = entry_rows(matrix)
-    origins = tracking.mean + (tracking.season.table if tracking.season else [[0.0]])
-    clusters, node, entry = [], 0, 0
-    for i, c in enumerate(sizes.tolist()):
-        own, rows = slice(node, node + c), slice(first[i], first[i + 1])
-        span = slice(matrix.indptr[rows.start], matrix.indptr[rows.stop])
-        weights = np.zeros((rows.stop - rows.start, c))
-        where = row_of[span] - rows.start, place[matrix.indices[span]] - node
-        weights[where] = matrix.data[span]
-        scale, sums, transition = tracking.scale[own], weights, None
-        if tracking.transitions is not None:
-            transition = tracking.transitions[entry : entry + c * c].reshape(c, c)
-            sums = weights[:-N_MARKERS]
-        precision = tracking.precisions[entry : entry + c * c].reshape(c, c)
-        share = None if tracking.shares is None else tracking.shares[i]
-        offset = (abs(origins[:, own]) / scale).max()
-        model = Model.of(unit_rows(sums * scale), transition, precision, share, offset)
-        parts = members[own], rows, weights, origins[:, own], scale, model
-        clusters.append(Cluster(int(nodes[rows.start]), *parts))
-        node, entry = node + c, entry + c * c
-    return clusters
+
+def standardize(
+    cluster: Cluster, X: Array, phases: Array, labels: Labels | None
+) -> Array:
+    """Return z for a cluster's readings, or refuse those that cannot be tracked."""
+    readings, model = X[:, cluster.members], cluster.model
+    with np.errstate(over="ignore"):
+        Z = (readings - cluster.origins_at(phases)) / cluster.scale
+    beyond = abs(Z) > (2.0**900 if model.has_budget else MAX_RATIO - model.offset)
+    bounds = None if model.has_budget else cluster.scale
+    refuse_large(readings, beyond, cluster.members, labels, bounds)
+    return Z
+
+
+def refuse_large(
+    X: Array, beyond: Array, nodes: Array, labels: Labels | None, bounds: Array | None
+) -> None:
+    """Refuse the readings marked `beyond` what can be tracked, under any `bounds`."""
+    if not beyond.any():
+        return
+    row, i = np.argwhere(beyond)[0]
+    reading, node = X[row, i], name_nodes([nodes[i]], labels)
+    if bounds is None or np.isinf(reading):
+        raise ValueError(
+            f"Node {node} reads {reading:g}, which is too large to track. Use NaN for "
+            "a missing value."
+        )
+    raise ValueError(
+        f"max_error={bounds[i]:g} is below the rounding of node {node}'s reading of "
+        f"{reading:g}. Use max_error={abs(reading) / MAX_RATIO * 4:.0e} or more, or "
+        "put NaN in its place if that reading is a fill value."
+    )
+
+
+def restore(cluster: Cluster, Z: Array, phases: Array) -> Array:
+    """Turn z back into readings."""
+    return cluster.origins_at(phases) + Z * cluster.scale
+
+
+def clip(X: Array, bounds: Array, ends: tuple[float, float] | None) -> None:
+    """Clip the estimates. A reading may lie outside too, so its bound grows."""
+    if ends is not None:
+        clipped = X.clip(*ends)
+        bounds += abs(clipped - X)
+        X[:] = clipped
 
 
 def unit_rows(rows: Array) -> Array:
     """Scale each row to length 1, in any units."""
     rows = rows / abs(rows).max(axis=1, keepdims=True)
     return rows / np.sqrt((rows**2).sum(axis=1, keepdims=True))
-
-
-def _first_rows(nodes: Array) -> Array:
-    """Return where each cluster's rows start, and where the last one's end."""
-    return np.flatnonzero(np.diff(nodes, prepend=-1, append=-1))
-
-
-def _single_rows(nodes: Array, sizes: Array) -> Array:
-    shifts = _first_rows(nodes)[:-1] - (np.cumsum(sizes) - sizes)
-    return np.arange(sizes.sum()) + np.repeat(shifts, sizes)
-
-
-def _is_like(array: Any, kind: str, size: int, least: float = -np.inf) -> bool:
-    fits = array is not None and array.dtype == f"{kind}8" and array.shape == (size,)
-    return bool(fits and np.isfinite(array).all() and (array >= least).all())
 
 
 def tracking_of(operator: SensingOperator) -> Tracking:

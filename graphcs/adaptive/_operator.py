@@ -4,15 +4,32 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from graphcs._input.arrays import refuse_infinity
 from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array
-from graphcs._runtime.arrays import dense
-from graphcs._runtime.parallel import single_threaded_blas
-from graphcs.adaptive._model import Cluster, Tracking, split
-from graphcs.adaptive._records import measure
-from graphcs.sensing._operator import SensingOperator, operator_of, sums_of
+from graphcs._runtime.arrays import dense, entry_rows
+from graphcs._runtime.parallel import slices
+from graphcs._runtime.warn import warn
+from graphcs.adaptive._ends import HOLDS, State, receive_sums, send, sent_in
+from graphcs.adaptive._model import (
+    ARRAYS,
+    N_MARKERS,
+    Cluster,
+    Model,
+    Tracking,
+    restore,
+    standardize,
+    unit_rows,
+)
+from graphcs.exceptions import DataWarning
+from graphcs.priors._season import Season
+from graphcs.sensing._operator import SensingOperator, sums_of
 from graphcs.sensing._sums import Sums
+
+# Rows are tracked in blocks of about this many sums, which stay in the cache.
+_BLOCK = 2**16
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,7 +44,31 @@ class AdaptiveSums(Sums):
     @cached_property
     def clusters(self) -> list[Cluster]:
         """Each aggregator's part."""
-        return split(self.matrix, self.nodes, self.tracking)
+        matrix, tracking, first = self.matrix, self.tracking, self._first_rows()
+        members = matrix.indices[matrix.indptr[self._single_rows()]]
+        place, row_of = np.argsort(members), entry_rows(matrix)
+        origins = tracking.mean + (tracking.season.table if tracking.season else [[0]])
+        clusters, node, entry = [], 0, 0
+        for i, c in enumerate(tracking.sizes.tolist()):
+            own, rows = slice(node, node := node + c), slice(*first[i : i + 2].tolist())
+            square = slice(entry, entry := entry + c * c)
+            span = slice(matrix.indptr[rows.start], matrix.indptr[rows.stop])
+            weights = np.zeros((rows.stop - rows.start, c))
+            where = row_of[span] - rows.start, place[matrix.indices[span]] - own.start
+            weights[where] = matrix.data[span]
+            scale, sums, transition = tracking.scale[own], weights, None
+            if tracking.transitions is not None:
+                transition = tracking.transitions[square].reshape(c, c)
+                sums = weights[:-N_MARKERS]
+            precision = tracking.precisions[square].reshape(c, c)
+            share = None if tracking.shares is None else tracking.shares[i]
+            offset = (abs(origins[:, own]) / scale).max()
+            model = Model.of(
+                unit_rows(sums * scale), transition, precision, share, offset
+            )
+            parts = members[own], rows, weights, origins[:, own], scale, model
+            clusters.append(Cluster(int(self.nodes[rows.start]), *parts))
+        return clusters
 
     @cached_property
     def digest(self) -> bytes:
@@ -44,10 +85,50 @@ class AdaptiveSums(Sums):
         )
 
     def measure(self, signals: Table, start: int | None = None) -> Array:
-        X = dense(signals.values)
-        refuse_infinity(X, "X", "node")
-        with single_threaded_blas():
-            return measure(operator_of(self), X, signals.index)
+        """Return each sum of the sender's estimates where it is sent, and else NaN."""
+        refuse_infinity(X := dense(signals.values), "X", "node")
+        phases = self.tracking.phases(signals.index, len(X))
+        Y = np.full((len(X), len(self.nodes)), np.nan)
+        for cluster in self.clusters:
+            model, state = cluster.model, State.first(cluster.model)
+            for rows in slices(len(X), _BLOCK // len(cluster.weights)):
+                held = state.predictor[HOLDS]
+                Z = standardize(cluster, X[rows], phases[rows], self.labels)
+                block, Z = send(model, state, Z)
+                times, sums = sent_in(block, held)
+                estimates = restore(cluster, Z[times], phases[rows][times])
+                values = np.einsum("si,si->s", estimates, cluster.weights[sums])
+                Y[rows.start + times, cluster.rows.start + sums] = values
+        return Y
+
+    def recover(self, Y: Array, index: Any, in_order: bool = True) -> tuple[Array, ...]:
+        """Return the estimates that measurements give, and the bound on each."""
+        phases, n = self.tracking.phases(index, len(Y)), self.matrix.shape[1]
+        X, bounds = np.empty((len(Y), n)), np.empty((len(Y), n))
+        misfit, confirmed, eps = len(Y), np.zeros(n, int), float(np.finfo(Y.dtype).eps)
+        for cluster in self.clusters:
+            model, state = cluster.model, State.first(cluster.model)
+            # Each row of Φ on x less its origin is this multiple of its atom on z.
+            lengths = abs(np.hypot.reduce(cluster.weights * cluster.scale, axis=1))
+            members, verdicts = cluster.members, np.empty(len(Y), int)
+            for rows in slices(len(Y), _BLOCK // len(cluster.weights)):
+                expected = cluster.origins_at(phases[rows]) @ cluster.weights.T
+                sums = (Y[rows, cluster.rows] - expected) / lengths
+                if np.count_nonzero(sums == sums, axis=1).max() > len(members) + 1:
+                    raise ValueError(
+                        "Y has a row with more sums than an aggregator ever sends. A "
+                        "sum that was not sent must stay NaN: do not fill those, or "
+                        "store them in a sparse matrix."
+                    )
+                Z, thresholds, verdicts[rows] = receive_sums(model, state, sums, eps)
+                X[rows, members] = restore(cluster, Z, phases[rows])
+                bounds[rows, members] = thresholds[:, None] * cluster.scale
+            end = int(np.append(verdicts, -1).argmin())
+            confirmed[members] = len(np.trim_zeros(verdicts[:end], "b"))
+            misfit = min(misfit, end)
+        if misfit < len(Y) or not in_order:
+            _withdraw(bounds, misfit if misfit < len(Y) else 0, confirmed)
+        return X, bounds
 
     def measure_lazily(self, X: Any, start: int | None = None) -> None:
         return None
@@ -70,10 +151,54 @@ class AdaptiveSums(Sums):
     def unpack(
         cls, parts: dict[str, Any], header: dict[str, Any], arrays: dict[str, Array]
     ) -> Sums | None:
-        if (tracking := Tracking.unpack(header, arrays)) is None:
+        if "fingerprint" not in header:
             return None
-        tracking.check(parts["matrix"], parts["nodes"])
-        return cls(**parts, tracking=tracking)
+        found: Any = {name: arrays.get(f"tracking_{name}") for name in ARRAYS}
+        for name in ("sizes", "counts"):  # NumPy 1 on Windows counts in 32 bits
+            if found[name] is not None and found[name].dtype == np.int32:
+                found[name] = found[name].astype(np.int64)
+        tracking = Tracking(
+            fingerprint=bytes.fromhex(header["fingerprint"]).hex(),
+            n_rows=int(header["tracking_n_rows"]),
+            season=Season.unpack(arrays, header["shape"][1]),
+            **found,
+        )
+        (sums := cls(**parts, tracking=tracking))._check()
+        return sums
+
+    def _check(self) -> None:
+        """Refuse parts that do not fit together, since the kernels trust them."""
+        (m, n), nodes, parts = self.matrix.shape, self.nodes, self.tracking
+        heights = np.diff([] if nodes is None else self._first_rows())
+        markers = 0 if parts.transitions is None else N_MARKERS
+        if not (
+            _is_like(sizes := parts.sizes, "i", len(heights), 1)
+            and sizes.sum() == n
+            and ((sizes + markers <= heights) & (heights <= 4096)).all()
+            and _is_like(parts.mean, "f", n)
+            and _is_like(parts.scale, "f", n, 5e-324)
+            and _is_like(parts.counts, "i", m, 0)
+            and (parts.shares is None or _is_like(parts.shares, "f", len(sizes), 1e-9))
+            and _is_like(parts.precisions, "f", (sizes**2).sum())
+            and (not markers or _is_like(parts.transitions, "f", (sizes**2).sum()))
+        ):
+            raise ValueError("its tracking model is not valid")
+        singles, owner = self.matrix[self._single_rows()], np.full(n, -1)
+        if (np.diff(singles.indptr) == 1).all() and (singles.data == 1).all():
+            owner[singles.indices] = nodes[self._single_rows()]
+        strays = owner[self.matrix.indices] != nodes[entry_rows(self.matrix)]
+        if (owner < 0).any() or strays.any():
+            raise ValueError("its sums do not keep to their clusters")
+
+    def _first_rows(self) -> Array:
+        """Return where each cluster's rows start, and where the last one's end."""
+        return np.flatnonzero(np.diff(self.nodes, prepend=-1, append=-1))
+
+    def _single_rows(self) -> Array:
+        """Return the rows that read one member each, which lead each cluster."""
+        sizes = self.tracking.sizes
+        shifts = self._first_rows()[:-1] - (np.cumsum(sizes) - sizes)
+        return np.arange(sizes.sum()) + np.repeat(shifts, sizes)
 
 
 def adaptive_sums(operator: SensingOperator, purpose: str, fix: str) -> AdaptiveSums:
@@ -81,3 +206,28 @@ def adaptive_sums(operator: SensingOperator, purpose: str, fix: str) -> Adaptive
     if not isinstance(sums := sums_of(operator), AdaptiveSums):
         raise ValueError(f"{purpose}, and this operator's are fixed. {fix}")
     return sums
+
+
+def _withdraw(bounds: Array, misfit: int, confirmed: Array) -> None:
+    """Make the bounds infinite from the first row that does not fit, and warn.
+
+    A fault shows only when a sum is next sent, so the quiet rows before it lose their
+    bound too. `confirmed` counts the rows that each node's cluster has shown good.
+    """
+    # If no cluster goes on fitting, the fault is in whole rows, and the good rows of
+    # one vouch for all. Otherwise it is in single sums, and each must vouch for itself.
+    ends = confirmed.max() if confirmed.max() <= misfit else confirmed.clip(max=misfit)
+    np.copyto(bounds, np.inf, where=np.arange(len(bounds))[:, None] >= ends)
+    warn(
+        f"The error bound does not hold from row {misfit} of Y on, so it is infinite. "
+        "Each adaptive sum corrects the rows before it, and these do not fit. Most "
+        "likely rows were cut, joined, reordered or given another index after "
+        "transform, or sums were lost or rounded (to float32, or in a CSV file). "
+        "Recover what each transform gave, unchanged. Over a lossy link, send packets.",
+        DataWarning,
+    )
+
+
+def _is_like(array: Any, kind: str, size: int, least: float = -np.inf) -> bool:
+    fits = array is not None and array.dtype == f"{kind}8" and array.shape == (size,)
+    return bool(fits and np.isfinite(array).all() and (array >= least).all())

@@ -1,6 +1,9 @@
 """The receiver's side of adaptive sums."""
 
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from graphcs._bases import SequentialRecovery
 from graphcs._input.params import check_flag
@@ -8,20 +11,18 @@ from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.parallel import single_threaded_blas
-from graphcs._runtime.warn import warn
+from graphcs.adaptive._model import clip
 from graphcs.adaptive._operator import adaptive_sums
-from graphcs.adaptive._records import clip, recover
-from graphcs.exceptions import DataWarning
 from graphcs.sensing._measurements import is_rearranged
-from graphcs.sensing._operator import SensingOperator
+from graphcs.sensing._operator import SensingOperator, sums_of
 
 
 class TrackingRecovery(SequentialRecovery):
     """Follow the sums of `AdaptiveLocalAggregationSampler`, with a bound on each error.
 
-    At each instant it predicts every cluster as the aggregator does, and makes the
-    least change that agrees with the sums that came. All that it needs is in the
-    operator, so it learns nothing.
+    At each instant it predicts every cluster as the aggregator does, and works out
+    from the sums the very correction that the aggregator made. All that it needs is in
+    the operator, so it learns nothing.
 
     Parameters
     ----------
@@ -70,21 +71,12 @@ class TrackingRecovery(SequentialRecovery):
             "otherwise SmoothRecovery or OMPRecovery.",
         )
 
-    def _read(self, Y: MatrixLike) -> Table:
-        table = super()._read(Y)
-        if is_rearranged(Y):
-            warn(
-                "These rows were cut, reordered or joined after transform. Each "
-                "adaptive sum corrects the rows before it, so the error bound does not "
-                "hold. Recover what each transform gave, and then select or join rows.",
-                DataWarning,
-            )
-        return table
-
-    def _estimate(self, Y: Table) -> tuple[Array, ...]:
-        with single_threaded_blas():
-            X, bounds = recover(self.operator_, dense(Y.values), Y.index)
-        clip(X, bounds, self._bounds)
+    def _estimate(self, Y: Table, in_order: bool = True) -> tuple[Array, ...]:
+        sums: Any = sums_of(self.operator_)
+        # Sums that do not fit can hold any number, and get a warning of their own.
+        with single_threaded_blas(), np.errstate(over="ignore", invalid="ignore"):
+            X, bounds = sums.recover(dense(Y.values), Y.index, in_order)
+            clip(X, bounds, self._bounds)
         return X, bounds
 
     def predict(
@@ -97,9 +89,10 @@ class TrackingRecovery(SequentialRecovery):
         Y : array or table of shape (n_signals, n_measurements)
             What one call of the sampler's `transform` gave, or its first rows.
         return_bound : bool, default=False
-            Also give the most by which each reading can differ from its estimate. That
-            holds if every sum arrived unchanged: a lost one looks like one that was
-            not sent. Over a link that loses any, use `graphcs.network.Receiver`.
+            Also give the most by which each reading can differ from its estimate. It
+            is infinite, with a `DataWarning`, from where the sums do not fit the rows
+            before them. A lost sum does not always show, so over a link that loses
+            any, use `graphcs.network.Gateway`.
         as_frame : bool, default=False
             Return pandas DataFrames, with the node labels and the rows' index.
 
@@ -110,5 +103,7 @@ class TrackingRecovery(SequentialRecovery):
             Only if asked for.
         """
         return_bound = check_flag("return_bound", return_bound)
-        outputs = self._predict(Y, self._estimate, as_frame)
+        # Some rearranged rows fit all the same, but Y may know that it was rearranged.
+        estimate = partial(self._estimate, in_order=not is_rearranged(Y))
+        outputs = self._predict(Y, estimate, as_frame)
         return outputs if return_bound else outputs[0]

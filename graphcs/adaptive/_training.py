@@ -9,8 +9,14 @@ from scipy import sparse
 
 from graphcs._runtime.aliases import Array
 from graphcs.adaptive._ends import State, send, sent_in
-from graphcs.adaptive._model import N_MARKERS, Model, Tracking, unit_rows
-from graphcs.adaptive._records import MAX_RATIO, refuse_large
+from graphcs.adaptive._model import (
+    MAX_RATIO,
+    N_MARKERS,
+    Model,
+    Tracking,
+    refuse_large,
+    unit_rows,
+)
 from graphcs.graph._graph import Graph
 
 # With fewer rows than this, a learned predictor is worse than holding.

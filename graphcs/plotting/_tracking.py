@@ -10,7 +10,6 @@ from graphcs._runtime.aliases import MatrixLike
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.optional import require
 from graphcs.adaptive._operator import adaptive_sums
-from graphcs.adaptive._records import measure, recover
 from graphcs.plotting._drawing import COLORS, get_axes
 from graphcs.sensing._lookup import find_operator, sampled_rows
 
@@ -39,10 +38,9 @@ def plot_tracking(sampler: Any, X: MatrixLike, node: Any, *, ax: Any = None) -> 
         operator, "plot_tracking draws adaptive sums", "Use plot_reconstruction."
     )
     column = Nodes(operator.shape[1], operator.labels).find([node], "node")[0]
-    values, _, index = sampled_rows(sampler, X, "plot_tracking")
-    readings = dense(values)
-    Y = measure(operator, readings, index)
-    estimate, bound = (part[:, column] for part in recover(operator, Y, index))
+    table = sampled_rows(sampler, X, "plot_tracking")
+    readings, index, Y = dense(table.values), table.index, adaptive.measure(table)
+    estimate, bound = (part[:, column] for part in adaptive.recover(Y, index))
     [own] = [cluster for cluster in adaptive.clusters if column in cluster.members]
     n_sent = np.isfinite(Y[:, own.rows]).sum(axis=1)
 

@@ -114,15 +114,23 @@ def rows_with_a_bound(pipe, Y, X):
     ids=["cut", "reversed", "thinned", "dropped", "repeated", "swapped"],
 )
 def test_rows_out_of_order_end_the_bound(pipe, X, rows, n_good):
-    Y = sums_of(pipe, X)[rows]
-    # Only a row with a sum in it shows that those before it are in order.
-    n_shown = len(np.trim_zeros(np.isfinite(Y[:n_good]).sum(axis=1), "b"))
-    assert n_shown <= rows_with_a_bound(pipe, Y, X[rows]) <= n_good
+    # Only a row with sums in it shows that those before it are in order.
+    for Y in sums_of(pipe, X), pipe[0].transform(X):
+        assert n_good - 1 <= rows_with_a_bound(pipe, Y[rows], X[rows]) <= n_good
 
 
 def test_joined_calls_end_the_bound(pipe, X):
     Y = np.vstack([sums_of(pipe, X[:40]), sums_of(pipe, X[40:])])
     assert rows_with_a_bound(pipe, Y, X) == 40
+
+
+@pytest.mark.parametrize("output", ["default", "pandas"])
+def test_cut_rows_that_fit_are_known_by_their_origin(graph, output):
+    # Lone nodes that are held move by whole steps from any estimate.
+    X, pipe = 7 + np.eye(60).cumsum(axis=0), adaptive(graph, max_error=0.5, n_hops=0)
+    Y = pipe.set_output(transform=output).fit(0 * X[:1])[0].transform(X)
+    assert_allclose(pipe[1].predict(Y[:9]), X[:9])
+    assert rows_with_a_bound(pipe, Y[9:], X[9:]) == 0
 
 
 def test_rows_renumbered_under_a_season_have_no_bound(graph, X):

@@ -60,10 +60,12 @@ def spells(field: Field) -> Rows:
     """Percent of readings within 1.645 std, in calm and wild spells."""
     for weights in SAMPLERS:
         hits, scored = inside(field, weights), field.scored
-        yield {"network": field.name, "weights": weights} | {
-            name: percent(hits[rows][scored[rows]])
-            for name, rows in fifths(field).items()
-        }
+        row = {"network": field.name, "weights": weights}
+        for name, rows in fifths(field).items():
+            row[name] = percent(hits[rows][scored[rows]])
+        mean = field.train.mean()
+        storm = field._replace(test=mean + 4 * (field.test - mean))
+        yield row | {"4 times as strong": percent(inside(storm, weights)[scored])}
 
 
 def gaps(field: Field) -> Rows:

@@ -17,6 +17,9 @@ _COVERAGE = 0.9
 # The values of ν and of the slope to try. Each choice lowers the interval score by 2%.
 _FREEDOMS = (2.0, 0.5, 10.0, 50.0, 250.0)
 _SLOPES = (0.0, 0.2, 0.4, 0.6, -0.2)
+# Above this strength the variance always keeps pace. Otherwise a few wild rows in
+# training would leave signals four times as large covered only half the time.
+_MOST_STRENGTH = 4.0
 # Held-out rows are sorted by level into groups, which lowers the interval score by 4%.
 _N_LEVELS = 10
 # Each group, and each node, has a pseudo-count of this many usual rows.
@@ -58,7 +61,7 @@ class Calibration(NamedTuple):
     freedom: float = _FREEDOMS[0]  # ν
     slope: float = 0.0
     decay: float = 0.0  # of the weight of a filter's earlier rows, at each step
-    strongest: float = _HUGE  # the greatest strength among the held-out rows
+    strongest: float = _HUGE  # the strength above which the variance keeps pace
 
     @classmethod
     def of_exact_model(cls, variance: Array) -> "Calibration":
@@ -66,11 +69,11 @@ class Calibration(NamedTuple):
         return cls(variance, 1, _LEAST_LIMIT, np.array([-5, 5.0]), np.ones(2), _HUGE)
 
     def factor(self, innovation: Innovation) -> Array:
-        """Return the Student-t factor of each row, or more if it is stronger than any.
+        """Return the Student-t factor of each row, or more if the row is unusual.
 
-        A row's strength is its d² for each sum, in units of the typical one. Steady
-        signals give a large ν, under which the factor hardly follows the strength. That
-        holds only as far as training went, so any strength beyond counts in full.
+        A row's strength is its d² for each sum, in units of the typical one. Under a
+        large ν the factor hardly follows the strength. That suits rows like those of
+        training but not a storm, so any strength above `strongest` counts in full.
         """
         (length, size), level = innovation.shape(), innovation.level
         if level is not None:  # the gains know nothing of levels beyond those seen
@@ -133,6 +136,9 @@ def calibrate(
     ratios, judged = errors[:, some] / np.sqrt(model[some]), judged[:, some]
     if ratios.any():
         found = _most_likely(found, ratios, judged, scores[:, some], factors)
+        # As ν goes to 0, a row's factor becomes its strength.
+        strongest = factors(found._replace(freedom=1e-9)).max()
+        found = found._replace(strongest=min(strongest, _MOST_STRENGTH))
         ratios /= found.scale(factors(found), None, scores[:, some])
         ratios /= _node_stds(ratios, counts[some], 1.0)  # on rain, worth 6% in score
         found = _with_level_curve(found, ratios, judged, level)
@@ -144,9 +150,7 @@ def calibrate(
         ratios, total = errors[:, some] / std[some], counts[some] + _PSEUDO_ROWS
         ratios *= (total - 1) / np.maximum(total - np.sqrt(np.pi / 2) * ratios, 1e-8)
         std *= _upper(ratios[judged])
-    # As ν goes to 0, a row's factor becomes its strength.
-    strongest = factors(found._replace(freedom=1e-9)).max()
-    return found._replace(variance=np.maximum(std, 1e-100) ** 2, strongest=strongest)
+    return found._replace(variance=np.maximum(std, 1e-100) ** 2)
 
 
 def _most_likely(

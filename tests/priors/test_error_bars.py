@@ -48,9 +48,11 @@ def test_calm_and_wild_rows_are_both_covered(graph, kind, rng):
 
 @both_weights
 @pytest.mark.parametrize("times", [4, 8])
+@pytest.mark.parametrize("spike", [0, 30])
 @pytest.mark.filterwarnings("ignore:.*far beyond")
-def test_signals_far_stronger_than_in_training_are_covered(graph, kind, times):
+def test_signals_far_stronger_than_in_training_are_covered(graph, kind, times, spike):
     train, test = np.split(smooth_signals(graph, 600), 2)
+    train[100, 20] += spike  # one wild reading must not make storms seem usual
     pipe = fit(graph, train, kind)
     assert 0.85 <= inside(pipe, test).mean() <= 0.95
     assert 0.8 <= inside(pipe, 10 + times * (test - 10)).mean() <= 0.96

@@ -5,11 +5,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from graphcs._base_recovery import BaseRecovery, Compute
 from graphcs._input.params import check_bounds, check_flag
 from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array, Labels, MatrixLike
-from graphcs.base import BaseSampler
+from graphcs.base import BaseRecovery, BaseSampler, Compute
 from graphcs.sensing._operator import SensingOperator
 from graphcs.sensing._saving import Saved
 

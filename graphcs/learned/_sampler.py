@@ -8,7 +8,7 @@ from graphcs._runtime.parallel import progress
 from graphcs.learned._weights import optimize_weights, unit_rows, useful_rank
 from graphcs.priors._sampler import PriorSampler, Problem
 from graphcs.priors._validation import Channel, choose_shrinkage
-from graphcs.randomized._local import LocalAggregationSampler, gaussian_weights
+from graphcs.randomized._sampler import LocalAggregationSampler, gaussian_weights
 from graphcs.sensing import SensingOperator
 
 _MAX_ENTRIES = 200_000_000

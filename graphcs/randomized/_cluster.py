@@ -16,7 +16,7 @@ from graphcs.graph._build import metric_points, neighbor_graph
 from graphcs.graph._dominating import default_count
 from graphcs.graph._graph import Graph
 from graphcs.graph._hops import check_weight_count
-from graphcs.randomized._local import gaussian_weights, partition_mask
+from graphcs.randomized._sampler import gaussian_weights, partition_mask
 from graphcs.sensing import SensingOperator
 
 

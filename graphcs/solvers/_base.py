@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import Tags
 
-from graphcs._base_recovery import BaseRecovery
 from graphcs._input.params import check_n_jobs
 from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import dense, fill_with_means
 from graphcs._runtime.warn import is_scoring
+from graphcs.base import BaseRecovery
 from graphcs.exceptions import RecoveryWarning
 from graphcs.graph._basis import (
     MAX_FULL_BASIS,

@@ -11,7 +11,7 @@ from scipy import sparse
 from graphcs import RandomizedLocalAggregationSampler as Sampler
 from graphcs import SmoothRecovery
 from graphcs.graph import _dominating as dominating
-from graphcs.randomized import _local
+from graphcs.randomized import _sampler
 from tests.helpers import KINDS, grid_adjacency, pipeline, random_adjacency, reach
 
 SETS = json.loads((Path(__file__).parents[1] / "data/sampling_sets.json").read_text())
@@ -215,7 +215,7 @@ def test_many_hops_are_refused_before_any_search(rule, monkeypatch):
 
 
 def test_too_many_weights_are_refused_before_rows_are_added(monkeypatch):
-    monkeypatch.delattr(_local, "insert_nodes")
+    monkeypatch.delattr(_sampler, "insert_nodes")
     sampler = Sampler(nx.star_graph(30_000), 20_000, n_hops=2, dominating_set="fast")
     with pytest.raises(ValueError, match="600,020,000 weights, above the limit"):
         sampler.fit()

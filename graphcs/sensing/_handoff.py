@@ -240,6 +240,8 @@ def _remember(X: MatrixLike, table: Table) -> Callable[[], Table | None]:
         ways.append(_weak_view(values))
     if type(X).__weakrefoffset__:
         ways.append(weakref.ref(X))
+    elif is_lazy(X):  # Dask 2024.8.0 allows no weak reference to its arrays
+        ways.append(lambda: X)
     return partial(_find, ways, _checksum(values), labels)
 
 

@@ -56,6 +56,7 @@ def test_a_pipeline_fitted_block_by_block_is_the_same_model(graph, share, rng):
     assert_allclose(pipe.fit(lazy, lazy).predict(X, return_std=True), expected, 1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:Running on a single-machine scheduler")
 @pytest.mark.parametrize("share", [0, 0.02])
 def test_a_long_archive_is_never_held_whole(graph, share, rng, monkeypatch):
     monkeypatch.setattr(survey, "_SAMPLE_VALUES", 1)

@@ -46,6 +46,8 @@ MODULES = {
     for info in pkgutil.iter_modules(graphcs.__path__)
     if not info.name.startswith("_")
 }
+# The folders of the features export nothing themselves.
+MODULES = {name: m for name, m in MODULES.items() if hasattr(m, "__all__")}
 # Each public name has one page, under the shortest path that imports it.
 PATHS = {
     name: f"graphcs.{name}" if name in graphcs.__all__ else f"graphcs.{short}.{name}"

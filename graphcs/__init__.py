@@ -1,6 +1,7 @@
 """Compressed sensing on graphs, as scikit-learn estimators."""
 
 from graphcs import (
+    base,
     datasets,
     diagnostics,
     exceptions,
@@ -22,6 +23,7 @@ __version__ = "0.4.0"
 
 __all__ = ["Graph", "Measurements", "SensingOperator", "load_recovery"]
 __all__ += [
+    "base",
     "datasets",
     "diagnostics",
     "exceptions",

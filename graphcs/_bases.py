@@ -8,7 +8,8 @@ import numpy as np
 from graphcs._input.params import check_bounds, check_flag
 from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array, Labels, MatrixLike
-from graphcs.base import BaseRecovery, BaseSampler, Compute
+from graphcs.base import BaseRecovery, BaseSampler
+from graphcs.sensing._batches import Compute
 from graphcs.sensing._operator import SensingOperator
 from graphcs.sensing._saving import Saved
 

@@ -1,8 +1,6 @@
 """The bases of all samplers and recoveries, and of your own."""
 
-import contextlib
 from abc import ABCMeta, abstractmethod
-from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -19,19 +17,33 @@ from sklearn.utils.validation import check_is_fitted
 
 from graphcs._input.arrays import labels_to_match, read_rows
 from graphcs._input.codes import warn_of_codes
-from graphcs._input.labels import labelled, record_feature_names, spell_like
+from graphcs._input.labels import (
+    check_input_features,
+    labelled,
+    record_feature_names,
+    spell_like,
+)
 from graphcs._input.lazy import is_lazy, map_rows
-from graphcs._input.nodes import Nodes, address_nodes
-from graphcs._input.params import check_choice, check_flag, count_measurements
+from graphcs._input.nodes import Nodes
+from graphcs._input.params import (
+    all_or_nothing,
+    check_choice,
+    check_flag,
+    count_measurements,
+)
 from graphcs._input.tables import Table, read_table
 from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
-from graphcs._runtime.arrays import dense, fill_lost, fill_with_means
+from graphcs._runtime.arrays import dense
 from graphcs._runtime.warn import scoring, warn
-from graphcs.graph._build import neighbor_graph
 from graphcs.graph._dominating import default_count
-from graphcs.graph._graph import Graph, as_graph
+from graphcs.graph._graph import Graph, graph_and_signals
 from graphcs.sensing._archive import File
-from graphcs.sensing._batches import SOLVED, Solve, solve_rows, warn_of_outcomes
+from graphcs.sensing._batches import (
+    Compute,
+    prepare_plain,
+    solve_rows,
+    warn_of_outcomes,
+)
 from graphcs.sensing._carrier import Tag, tagged
 from graphcs.sensing._handoff import Handoff, find_truth, hand_over, take_over
 from graphcs.sensing._measurements import (
@@ -45,15 +57,16 @@ from graphcs.sensing._measurements import (
 )
 from graphcs.sensing._operator import (
     SensingOperator,
+    as_addressed,
     check_built,
-    relabelled,
-    reorder_nodes,
     replace,
     sums_of,
 )
 from graphcs.sensing._saving import LOADERS, Saved, save_recovery
 from graphcs.sensing._score import weighted_r2
 from graphcs.sensing._stand_ins import fit_stand_ins
+
+__all__ = ["BaseRecovery", "BaseSampler"]
 
 
 class _Boxing(TransformerMixin, BaseEstimator):
@@ -97,6 +110,7 @@ class BaseSampler(_Boxing, metaclass=ABCMeta, auto_wrap_output_keys=None):  # ty
 
     graph: GraphLike
     n_measurements: Any
+    # During fit, the columns and the index of X; ``candidates`` go by those columns.
     _nodes: Nodes | None = None
     _index: Any = None
 
@@ -145,45 +159,29 @@ class BaseSampler(_Boxing, metaclass=ABCMeta, auto_wrap_output_keys=None):  # ty
         """
         with all_or_nothing(self):
             graph, m, table, nodes = self._read(X)
-            with fitting_on(self, nodes, table.index):
-                operator = self.build_operator(graph, m, table.values)
+            self._nodes, self._index = nodes, table.index
+            operator = self.build_operator(graph, m, table.values)
+            del self._nodes, self._index
             check_built(operator, nodes.n_nodes, type(self).__name__)
             if self._estimates_gaps():
-                operator = replace(
-                    operator, stand_ins=fit_stand_ins(graph, table.values)
-                )
-            if operator.labels is None and nodes.labels is not None:
-                operator = relabelled(operator, nodes.labels)
-            if nodes.column is not None:
-                operator = reorder_nodes(operator, np.argsort(nodes.column))
-            self._adopt(operator, table.columns)
+                rules = fit_stand_ins(graph, table.values)
+                operator = replace(operator, stand_ins=rules)
+            self._adopt(as_addressed(operator, nodes), table.columns)
         return self
 
     def _read(self, X: MatrixLike) -> tuple[Any, int | None, Table, Nodes]:
         """Return the graph, m, the signals in its order, and the user's nodes."""
-        owner, given = type(self).__name__, self._given_graph()
-        graph: Any = None if given is None else as_graph(given)
-        if X is None and graph is None:
-            raise ValueError(
-                f"{owner} has neither a graph nor signals to build one from. Pass "
-                "graph=..., or call fit(X)."
-            )
-        labels, n = (graph.labels, graph.n_nodes) if graph else (None, 0)
-        table, is_plain = None, self._takes_plain_input
-        if X is not None:
-            table = read_rows(X, n or None, owner, labels=labels, lazy=not is_plain)
-            table = table._replace(values=dense(table.values)) if is_plain else table
-            n = table.values.shape[1]
-        nodes = address_nodes(n, labels, table, positional=self._needs_graph)
-        table = table or Table(None)
+        given, owner = self._given_graph(), type(self).__name__
+        graph, table, nodes = graph_and_signals(given, X, owner, self._needs_graph)
+        m = count_measurements(self.n_measurements, nodes.n_nodes)
+        if self._takes_plain_input:
+            m = default_count(graph, m)
+            if X is not None:
+                signals = read_rows(table.values, None, owner).values
+                table = table._replace(values=dense(signals))
         if X is not None and self._learns():
             warn_of_codes(table.values, nodes.labels)
-        if graph is None and self._needs_graph:
-            graph = Graph(neighbor_graph(fill_with_means(dense(table.values)).T))
-        if graph is not None and graph.labels != nodes.labels:
-            graph = Graph(graph, labels=nodes.labels)
-        m = count_measurements(self.n_measurements, n)
-        return graph, default_count(graph, m) if is_plain else m, table, nodes
+        return graph, m, table, nodes
 
     def _given_graph(self) -> GraphLike:
         """Return the graph that the parameters describe, or None."""
@@ -264,14 +262,7 @@ class BaseSampler(_Boxing, metaclass=ABCMeta, auto_wrap_output_keys=None):  # ty
         """
         check_is_fitted(self)
         if input_features is not None:
-            seen: Any = getattr(self, "feature_names_in_", input_features)
-            if not np.array_equal(seen, input_features):
-                raise ValueError("input_features is not equal to feature_names_in_.")
-            if len(input_features) != self.n_features_in_:
-                raise ValueError(
-                    "input_features should have length equal to number of features "
-                    f"({self.n_features_in_}), got {len(input_features)}."
-                )
+            check_input_features(self, input_features)
         return np.asarray(measurement_names(self.operator_), dtype=object)
 
     def __sklearn_tags__(self) -> Tags:
@@ -280,29 +271,6 @@ class BaseSampler(_Boxing, metaclass=ABCMeta, auto_wrap_output_keys=None):  # ty
         tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
-
-
-@contextlib.contextmanager
-def fitting_on(sampler: BaseSampler, nodes: Nodes, index: Any) -> Iterator[None]:
-    """Let `build_operator` see the user's columns, which ``candidates`` go by."""
-    sampler._nodes, sampler._index = nodes, index
-    yield
-    del sampler._nodes, sampler._index
-
-
-# Turns measurements into the estimates, and any more arrays of their shape.
-Compute = Callable[[Table], tuple[Array, ...]]
-
-
-@contextlib.contextmanager
-def all_or_nothing(estimator: object) -> Iterator[None]:
-    """Put the attributes back as they were if the block fails or is interrupted."""
-    before = dict(vars(estimator))
-    try:
-        yield
-    except BaseException:
-        estimator.__dict__ = before
-        raise
 
 
 class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -336,8 +304,11 @@ class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
+        if "solve" in vars(cls) and cls._estimate is not BaseRecovery._estimate:
+            why = "it inherits a solver. Derive it from graphcs.base.BaseRecovery."
+            warn(f"{cls.__name__}.solve is never called, since {why}", UserWarning)
         if cls.__module__.startswith("graphcs."):
-            LOADERS[cls.__name__] = cls._load
+            LOADERS[cls] = cls._load
 
     def solve(self, matrix: sparse.csr_array, Y: Array) -> Array:
         """Recover some signals that all kept the same sums; `predict` calls this.
@@ -376,15 +347,9 @@ class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator):
         -------
         self
         """
-        owner, kind = type(self).__name__, type(self)
-        if kind.solve is not BaseRecovery.solve and (
-            kind._estimate is not BaseRecovery._estimate
-        ):
-            message = "is never called. Derive it from graphcs.base.BaseRecovery."
-            warn(f"{owner} inherits a solver, so its solve {message}", UserWarning)
         with all_or_nothing(self):
             operator = self._choose_operator(Y)
-            table = read_measurements(Y, operator, owner)
+            table = read_measurements(Y, operator, type(self).__name__)
             given = take_over(self, Y, y, table, operator)
             self._adopt(given.operator, table.columns, given.node_names)
             self._fit(given)
@@ -393,8 +358,8 @@ class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _choose_operator(self, Y: MatrixLike) -> SensingOperator:
         given, carried = getattr(self, "operator", None), tag_of(Y).operator
         operator = choose_operator(given, carried, type(self).__name__)
-        for each in (carried or operator, operator):
-            self._check_operator(each)
+        self._check_operator(carried or operator)
+        self._check_operator(operator)
         return operator
 
     def _check_operator(self, operator: SensingOperator) -> None:
@@ -432,21 +397,9 @@ class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _estimate(self, Y: Table) -> tuple[Array, ...]:
         """Return the estimates for measurements that have been read and checked."""
         X = np.empty((Y.values.shape[0], self.operator_.shape[1]), Y.values.dtype)
-        warn_of_outcomes(solve_rows(Y.values, X, self._bind_solve), X)
+        prepare = partial(prepare_plain, self.solve, self.operator_.matrix)
+        warn_of_outcomes(solve_rows(Y.values, X, prepare), X)
         return (X,)
-
-    def _bind_solve(self, kept: Array, n_signals: int, precision: float) -> Solve:
-        def solve(Y: Array, out: Array) -> int:
-            X = dense(self.solve(self.operator_.matrix[kept], Y))
-            if X.shape != out.shape or X.dtype.kind not in "biuf":
-                raise ValueError(
-                    f"{type(self).__name__}.solve must return real signals of shape "
-                    f"{out.shape}, one a row; got {X.dtype} of shape {X.shape}."
-                )
-            out[:] = X
-            return SOLVED
-
-        return solve
 
     def _read(self, Y: MatrixLike) -> Table:
         check_is_fitted(self)
@@ -503,7 +456,7 @@ class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator):
         signals, index = find_truth(self, Y, y, table)
         with scoring():
             recovered = self.predict(Table(table.values, None, index))
-        return weighted_r2(signals, fill_lost(recovered), sample_weight)
+        return weighted_r2(signals, recovered, sample_weight)
 
     def save(self, path: File) -> None:
         """Write all that decoding needs to `path`, for `graphcs.load_recovery`.
@@ -512,15 +465,9 @@ class BaseRecovery(MultiOutputMixin, RegressorMixin, BaseEstimator):
         opens in every later release. `path` may also be an open binary file.
         """
         check_is_fitted(self)
-        name = type(self).__name__
-        if LOADERS.get(name) != self._load:
-            raise TypeError(
-                f"{name} is not one of graphcs' own recoveries, and a file may name no "
-                "other code to run. Pickle it instead, or save its operator_."
-            )
         labels = self._columns, self._node_names
         saved = Saved(self._parameters(), self.operator_, *labels, self._export())
-        save_recovery(path, name, saved)
+        save_recovery(path, type(self), saved)
 
     @classmethod
     def _load(cls, saved: Saved) -> Self:

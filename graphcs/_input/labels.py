@@ -198,3 +198,15 @@ def record_feature_names(estimator: Any, columns: Labels | None) -> None:
     vars(estimator).pop("feature_names_in_", None)
     if is_text(columns):
         estimator.feature_names_in_ = np.asarray(columns, dtype=object)
+
+
+def check_input_features(estimator: Any, input_features: Any) -> None:
+    """Compare names with those seen in fit, in the words of scikit-learn's checks."""
+    seen = getattr(estimator, "feature_names_in_", input_features)
+    if not np.array_equal(seen, input_features):
+        raise ValueError("input_features is not equal to feature_names_in_.")
+    if len(input_features) != estimator.n_features_in_:
+        raise ValueError(
+            "input_features should have length equal to number of features "
+            f"({estimator.n_features_in_}), got {len(input_features)}."
+        )

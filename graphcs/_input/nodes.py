@@ -154,17 +154,13 @@ class Nodes(NamedTuple):
         return nodes
 
 
-def address_nodes(
-    n: int, labels: Labels | None, table: Table | None, positional: bool
-) -> Nodes:
-    """Settle the labels of `n` nodes, and each one's place among the table's columns.
+def address_nodes(labels: Labels | None, table: Table, positional: bool) -> Nodes:
+    """Settle the labels of the nodes, and each one's place among the table's columns.
 
     A graph's `labels` come first; without any, the columns name the nodes. If
     `positional`, integers in a selection stay positions in that case.
     """
-    if table is None:
-        return Nodes(n, labels)
-    columns = table.columns
+    n, columns = table.values.shape[1], table.columns
     if labels is not None:
         if columns is None:
             warn_if_misnumbered(labels, "The graph's nodes are")

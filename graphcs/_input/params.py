@@ -1,7 +1,8 @@
 """Checks of scalar parameters, with errors that quote the offending value."""
 
+import contextlib
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from numbers import Integral, Real
 from typing import Any
 
@@ -105,3 +106,14 @@ def check_bounds(bounds: Any) -> tuple[float, float] | None:
         "bounds must be a pair (low, high) with low < high, and None for an open end, "
         f"as in (0, None); got {bounds!r}."
     )
+
+
+@contextlib.contextmanager
+def all_or_nothing(estimator: object) -> Iterator[None]:
+    """Put the attributes back as they were if a check fails, or on Ctrl-C."""
+    before = dict(vars(estimator))
+    try:
+        yield
+    except BaseException:
+        estimator.__dict__ = before
+        raise

@@ -11,13 +11,21 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from graphcs._input.adjacency import read_adjacency, read_edges
+from graphcs._input.arrays import read_rows
 from graphcs._input.coordinates import check_coordinates, read_positions
 from graphcs._input.labels import check_labels
-from graphcs._input.nodes import Nodes
+from graphcs._input.nodes import Nodes, address_nodes
 from graphcs._input.params import check_amount, check_count, check_flag
+from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
-from graphcs._runtime.arrays import freeze
-from graphcs.graph._build import canonical, join_edges, join_points, warn_if_distances
+from graphcs._runtime.arrays import dense, fill_with_means, freeze
+from graphcs.graph._build import (
+    canonical,
+    join_edges,
+    join_points,
+    neighbor_graph,
+    warn_if_distances,
+)
 
 
 def digest_matrix(matrix: sparse.csr_array) -> bytes:
@@ -235,8 +243,8 @@ class Graph:
         return self._matrix, self._labels, *places
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        self._matrix, self._labels, self._coordinates, self._origin = state[:4]
-        self._geographic = any(state[4:])  # not in every pickle
+        self._matrix, self._labels, *places = state
+        self._coordinates, self._origin, self._geographic = places
         self._matrix.has_canonical_format = True
         for part in (self._matrix, self._coordinates, self._origin):
             if part is not None:
@@ -328,3 +336,28 @@ def _restricted(graph: Graph, nodes: Array, origin: Array | None) -> Graph:
 def as_graph(graph: GraphLike) -> Graph:
     """Convert `graph`, unless it is already canonical."""
     return graph if isinstance(graph, Graph) else Graph(graph)
+
+
+def graph_and_signals(
+    given: GraphLike, X: MatrixLike, owner: str, needs_graph: bool
+) -> tuple[Any, Table, Nodes]:
+    """Read a graph and its signals, either of which may be None, in one node order.
+
+    With `needs_graph`, a missing one is made from the signals. A Dask array stays lazy.
+    """
+    graph = None if given is None else as_graph(given)
+    if X is None:
+        if graph is None:
+            raise ValueError(
+                f"{owner} has neither a graph nor signals to build one from. Pass "
+                "graph=..., or call fit(X)."
+            )
+        return graph, Table(None), Nodes(graph.n_nodes, graph.labels)
+    labels, n = (graph.labels, graph.n_nodes) if graph else (None, None)
+    table = read_rows(X, n, owner, labels=labels, lazy=True)
+    nodes = address_nodes(labels, table, positional=needs_graph)
+    if graph is None and needs_graph:
+        graph = Graph(neighbor_graph(fill_with_means(dense(table.values)).T))
+    if graph is not None and graph.labels != nodes.labels:
+        graph = Graph(graph, labels=nodes.labels)
+    return graph, table, nodes

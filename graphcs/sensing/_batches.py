@@ -10,6 +10,7 @@ from joblib import effective_n_jobs
 from sklearn.exceptions import ConvergenceWarning
 
 from graphcs._input.labels import quote
+from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.parallel import (
@@ -32,6 +33,8 @@ Solve = Callable[[Array, Array], Array | int]
 # Makes a `Solve` from the mask of kept measurements, the number of signals that it
 # will serve, and the relative residual that counts as zero for their precision.
 Prepare = Callable[[Array, int, float], Solve]
+# Turns measurements into the estimates, and any more arrays of their shape.
+Compute = Callable[[Table], tuple[Array, ...]]
 
 # Values in one temporary array, which bounds memory whatever the number of signals.
 _BUFFER = 2**21
@@ -63,6 +66,24 @@ def solve_rows(
         progress("Recovering", len(out), verbose) as advance,
     ):
         return _solve_rows(Y, out, prepare, block_size, solve_empty, n_jobs, advance)
+
+
+def prepare_plain(
+    solve: Callable[[Any, Array], Array], matrix: Any, kept: Array, *_: Any
+) -> Solve:
+    """Turn a recovery's public ``solve(matrix, Y)`` into a `Solve` for these sums."""
+
+    def checked(Y: Array, out: Array) -> int:
+        X = dense(solve(matrix[kept], Y))
+        if X.shape != out.shape or X.dtype.kind not in "biuf":
+            raise ValueError(
+                f"{solve.__qualname__} must return real signals of shape {out.shape}, "
+                f"one a row; got {X.dtype} of shape {X.shape}."
+            )
+        out[:] = X
+        return SOLVED
+
+    return checked
 
 
 def warn_of_outcomes(

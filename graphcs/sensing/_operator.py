@@ -11,6 +11,7 @@ from scipy import sparse
 from graphcs._input.cells import as_items
 from graphcs._input.coordinates import check_coordinates
 from graphcs._input.labels import arrange, check_labels, find_labels, is_default
+from graphcs._input.nodes import Nodes
 from graphcs._input.params import is_integer
 from graphcs._input.tables import read_table
 from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
@@ -218,6 +219,15 @@ def relabelled(operator: SensingOperator, labels: Labels) -> SensingOperator:
     """Return the same operator with these names for its nodes."""
     graph = operator.graph and Graph(operator.graph, labels=labels)
     return replace(operator, graph=graph, labels=labels)
+
+
+def as_addressed(operator: SensingOperator, nodes: Nodes) -> SensingOperator:
+    """Give an operator in the graph's node order the user's labels and order."""
+    if operator.labels is None and nodes.labels is not None:
+        operator = relabelled(operator, nodes.labels)
+    if nodes.column is None:
+        return operator
+    return reorder_nodes(operator, np.argsort(nodes.column))
 
 
 def unpack_sums(header: dict[str, Any], arrays: dict[str, Array]) -> Sums:

@@ -36,11 +36,16 @@ class Saved(NamedTuple):
 
 
 # What rebuilds each of the package's own recoveries. A file can name no other code.
-LOADERS: dict[str, Callable[[Saved], Any]] = {}
+LOADERS: dict[type, Callable[[Saved], Any]] = {}
 
 
-def save_recovery(path: File, name: str, saved: Saved) -> None:
-    """Write the file of a recovery whose class has this `name`."""
+def save_recovery(path: File, kind: type, saved: Saved) -> None:
+    """Write the file of a recovery of this class."""
+    if kind not in LOADERS:
+        raise TypeError(
+            f"{kind.__name__} is not one of graphcs' own recoveries, and a file may "
+            "name no other code to run. Pickle it instead, or save its operator_."
+        )
     operator, parts = sums_of(saved.operator).pack()
     arrays = {f"operator.{key}": array for key, array in parts.items()}
     scalars, shapes = {}, {}
@@ -53,7 +58,7 @@ def save_recovery(path: File, name: str, saved: Saved) -> None:
         else:
             scalars[key] = _to_json(value)
     header = {
-        "class": name,
+        "class": kind.__name__,
         "parameters": {key: _to_json(v) for key, v in saved.parameters.items()},
         "columns": label_to_json(saved.columns),
         "node_names": label_to_json(saved.node_names),
@@ -82,7 +87,8 @@ def load_recovery(path: File) -> Any:
     array([[2., 2., 2.]])
     """
     with read_archive(path, _FORMAT, _VERSION) as (header, arrays):
-        if header["class"] not in LOADERS:
+        loaders = {kind.__name__: load for kind, load in LOADERS.items()}
+        if header["class"] not in loaders:
             raise Refused(
                 f"{path} holds a {header['class']}, which this graphcs does not have. "
                 "Upgrade graphcs."
@@ -101,7 +107,7 @@ def load_recovery(path: File) -> Any:
             names and check_labels(names, operator.shape[1]),
             header["state"] | state,
         )
-        return LOADERS[header["class"]](saved)
+        return loaders[header["class"]](saved)
 
 
 def _section(arrays: dict[str, Array], prefix: str) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from sklearn.exceptions import UndefinedMetricWarning
 
 from graphcs._input.tables import read_table
 from graphcs._runtime.aliases import Array
+from graphcs._runtime.arrays import fill_lost
 from graphcs._runtime.warn import warn
 
 
@@ -25,7 +26,9 @@ def weighted_r2(signals: Array, recovered: Array, sample_weight: Any) -> float:
     total = weight.sum(axis=0)
     mean = np.nansum(weight * signals, axis=0) / np.where(total > 0, total, 1)
     spread = np.nansum(weight * (signals - mean) ** 2, axis=0)
-    error = (weight * np.where(known, signals - recovered, 0) ** 2).sum(axis=0)
+    error = (weight * np.where(known, signals - fill_lost(recovered), 0) ** 2).sum(
+        axis=0
+    )
     if not spread.any():
         return float(not error.any())
     return float(1 - error[spread > 0].sum() / spread.sum())

@@ -11,7 +11,7 @@ from graphcs._input.params import check_count
 from graphcs._input.tables import Table
 from graphcs._input.times import Clock
 from graphcs._runtime.aliases import MatrixLike
-from graphcs.base import BaseSampler, fitting_on
+from graphcs.base import BaseSampler
 from graphcs.graph._graph import Graph
 from graphcs.sensing._operator import SensingOperator, operator_of, sums_of
 from graphcs.sensing._sums import ScheduledSums, canonical
@@ -117,9 +117,9 @@ class ScheduledSampler(_InTurns):
     ) -> SensingOperator:
         inner = clone(self.sampler)
         user = self._user_nodes(graph), self._index
+        inner._nodes, inner._index = self._nodes, self._index
         request = Request(graph, n_measurements, signals, *user, int(self.period))
-        with fitting_on(inner, *user):
-            slots = build_slots(inner, request)
+        slots = build_slots(inner, request)
         self.prior_ = getattr(inner, "prior_", None)
         nodes: list[Any] = [slot.nodes for slot in slots]
         hops: list[Any] = [slot.n_hops for slot in slots]

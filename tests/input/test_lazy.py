@@ -3,31 +3,29 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.pipeline import make_pipeline
 
-from graphcs import SensingOperator, SmoothRecovery, UniformSampler, WienerRecovery
+from graphcs import (
+    KalmanRecovery,
+    ScheduledSampler,
+    SensingOperator,
+    SmoothRecovery,
+    UniformSampler,
+    WienerRecovery,
+)
+from tests.helpers import adaptive, moving_signals
 
 da = pytest.importorskip("dask.array")
 
 
-class Differences(UniformSampler):
-    _transforms_in_blocks = False
-
-    def _measure(self, signals):
-        return np.diff(super()._measure(signals), axis=0, prepend=0)
-
-
-class RunningSums(SmoothRecovery):
-    _predicts_in_blocks = False
-
-    def _estimate(self, Y):
-        return super()._estimate(Y._replace(values=Y.values.cumsum(axis=0)))
-
-
-def test_rows_that_depend_on_earlier_ones_are_not_cut_into_blocks(graph, X):
-    plain = make_pipeline(UniformSampler(graph, 9, random_state=0), SmoothRecovery())
-    pipe = make_pipeline(Differences(graph, 9, random_state=0), RunningSums())
-    lazy, expected = da.from_array(X, chunks=7), plain.fit(X).predict(X)
-    assert_allclose(pipe.fit(lazy).predict(lazy), expected, atol=1e-9)
-    Y = da.from_array(np.asarray(pipe[0].transform(X)), chunks=7)
+@pytest.mark.parametrize("kind", ["adaptive", "Kalman"])
+def test_rows_that_depend_on_earlier_ones_are_not_cut_into_blocks(graph, kind):
+    X, pipe = moving_signals(graph, 200), adaptive(graph, max_error=0.5)
+    if kind == "Kalman":
+        schedule = ScheduledSampler(UniformSampler(graph, 4, random_state=0), 3)
+        pipe = make_pipeline(schedule, KalmanRecovery())
+    expected = pipe.fit(X).predict(X)
+    assert not np.allclose(pipe.predict(X[21:]), expected[21:])
+    assert_allclose(pipe.predict(da.from_array(X, chunks=21)), expected, atol=1e-9)
+    Y = da.from_array(np.asarray(pipe[0].transform(X)), chunks=21)
     assert_allclose(pipe[-1].predict(Y), expected, atol=1e-9)
 
 

@@ -15,6 +15,7 @@ from pysensors.optimizers import CCQR, QR, TPGR
 
 from benchmarks._field import Field
 from graphcs._input.nodes import Nodes
+from graphcs.priors import EmpiricalPrior
 from graphcs.priors._base import fit_prior
 
 MODES = (0.5, 1, 1.5, 2, 4, 8)  # times m
@@ -58,7 +59,9 @@ class Peer:
         self.seen = np.flatnonzero(field.train.notna().any())
         train = field.train.dropna(how="all").to_numpy()[:, self.seen]
         self.test = field.test.to_numpy()[:, self.seen]
-        self.filled = fit_prior(None, train, None, Nodes(len(self.seen))).filled()[0]
+        self.filled = fit_prior(
+            EmpiricalPrior(), train, None, Nodes(len(self.seen))
+        ).filled()[0]
         recent = ~np.isnan(train[-len(train) // 10 :])
         self.live = np.flatnonzero(recent.mean(axis=0) >= 0.8)
 

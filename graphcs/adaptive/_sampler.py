@@ -20,10 +20,10 @@ from graphcs.graph._dominating import CoverSearch
 from graphcs.graph._graph import Graph
 from graphcs.graph._hops import nearest_target
 from graphcs.priors import EmpiricalPrior
-from graphcs.priors._base import fit_prior
-from graphcs.priors._model import SignalModel
+from graphcs.priors._base import SignalModel, fit_prior
+from graphcs.priors._empirical import check_prior
 from graphcs.sensing._operator import SensingOperator, operator_of, relabelled, sums_of
-from graphcs.temporal._slots import build_slots
+from graphcs.temporal._sampler import build_slots
 
 # A cluster of c members has about 4c² weights, which are held dense.
 _MAX_MEMBERS, _MAX_SQUARES = 1000, 20_000_000
@@ -194,7 +194,9 @@ class AdaptiveLocalAggregationSampler(LazySampler):
             return X, None
         # Stuck and silent nodes are tracked like any other, so they need no warning.
         nodes, index = self._user_nodes(graph), self._index
-        model = fit_prior(self.prior, signals, graph, nodes, index, warn=False)
+        model = fit_prior(
+            check_prior(self.prior), signals, graph, nodes, index, warn=False
+        )
         if season := model.season:
             index = None if index is None else index[-len(X) :]
             rest = X - season.offsets(index, len(X), start=-len(X))

@@ -11,7 +11,7 @@ from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.optional import require
 from graphcs._runtime.parallel import slices
-from graphcs.priors._stuck import find_stuck
+from graphcs.priors._training import find_stuck
 
 # A node opened late or closed early if its first or last gap spans this share of the
 # rows, and at least this many.

@@ -6,7 +6,7 @@ from graphcs._input.params import check_amount, check_count, check_flag
 from graphcs._runtime.aliases import GraphLike, Seed
 from graphcs._runtime.parallel import progress
 from graphcs.learned._weights import optimize_weights, unit_rows, useful_rank
-from graphcs.priors._sampler import PriorSampler, Problem
+from graphcs.priors._estimators import PriorSampler, Problem
 from graphcs.priors._validation import Channel, choose_shrinkage
 from graphcs.randomized._sampler import LocalAggregationSampler, gaussian_weights
 from graphcs.sensing import SensingOperator

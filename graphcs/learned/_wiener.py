@@ -7,7 +7,7 @@ from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.parallel import blas_threads_for, progress
 from graphcs.priors._conditioning import WienerFilter
-from graphcs.priors._recovery import PriorRecovery
+from graphcs.priors._estimators import PriorRecovery
 from graphcs.priors._season import Season
 from graphcs.sensing._handoff import Handoff
 

@@ -11,7 +11,7 @@ from graphcs._input.params import check_amount, check_count, is_integer
 from graphcs._runtime.aliases import Array
 from graphcs.graph._build import chord, ground_distances, metric_points
 from graphcs.placement._limits import Limits, complete, pack
-from graphcs.priors._sampler import Problem
+from graphcs.priors._estimators import Problem
 from graphcs.randomized._selection import read_nodes
 
 _MAX_DEFAULT, _MAX_SIZE = 100, 2000

@@ -7,10 +7,9 @@ from sklearn.isotonic import isotonic_regression
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.arrays import reader
 from graphcs._runtime.parallel import slices
-from graphcs.placement._gains import Goal
-from graphcs.placement._search import Thinned, choose_nodes
-from graphcs.priors._covariance import cholesky
-from graphcs.priors._model import Gaussian, SignalModel
+from graphcs.placement._search import Goal, Thinned, choose_nodes
+from graphcs.priors._base import SignalModel
+from graphcs.priors._covariance import Gaussian, cholesky
 from graphcs.priors._validation import optimism
 
 # A fold is thinned to about this many errors: signals × nodes × leading parts.

@@ -10,12 +10,11 @@ from graphcs._runtime.aliases import Array, GraphLike
 from graphcs._runtime.arrays import reader
 from graphcs.learned._weights import useful_rank
 from graphcs.placement._constraints import read_limits, read_targets
-from graphcs.placement._gains import Goal
 from graphcs.placement._held_out import model_errors, reliability, validate
 from graphcs.placement._limits import Limits
-from graphcs.placement._search import choose_nodes, thin
+from graphcs.placement._search import Goal, choose_nodes, thin
 from graphcs.priors._covariance import Covariance
-from graphcs.priors._sampler import PriorSampler, Problem
+from graphcs.priors._estimators import PriorSampler, Problem
 from graphcs.priors._validation import Channel, choose_shrinkage
 from graphcs.sensing import SensingOperator
 from graphcs.sensing._operator import replace

@@ -7,6 +7,7 @@ import numpy as np
 
 from graphcs._input.params import check_amount
 from graphcs._runtime.aliases import Array
+from graphcs.priors._base import SignalModel
 from graphcs.priors._calibration import (
     Calibration,
     calibrate,
@@ -16,7 +17,6 @@ from graphcs.priors._calibration import (
     z_scores,
 )
 from graphcs.priors._covariance import Covariance, Innovation, cholesky
-from graphcs.priors._model import SignalModel
 from graphcs.priors._validation import Channel
 from graphcs.sensing._archive import stored
 from graphcs.sensing._batches import Solve

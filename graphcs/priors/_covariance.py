@@ -206,3 +206,42 @@ def cholesky(gram: Array, noise: float) -> Array:
 def weigh(root: Array, deviations: Array) -> Array:
     """Multiply each row by the inverse of ``root @ root.T``."""
     return linalg.cho_solve((root, True), deviations.T, check_finite=False).T
+
+
+class Gaussian(NamedTuple):
+    """A mean, and two covariances to blend: the sample's and a stationary one.
+
+    Stationary means that the signals, once scaled to equal variance at every node,
+    have uncorrelated graph Fourier coefficients. Its share is the `shrinkage`.
+    """
+
+    mean: Array
+    sample: Terms
+    nugget: Array  # the rest of the sample covariance, on the diagonal
+    stationary: Covariance
+
+    def _parts(self, shrinkage: float) -> tuple[Terms, Array]:
+        terms = [(w * np.sqrt(1 - shrinkage), R) for w, R in self.sample]
+        terms = terms if shrinkage < 1 else []
+        if shrinkage > 0:
+            terms.append((np.sqrt(shrinkage), self.stationary.factor.T))
+        return terms, (1 - shrinkage) * self.nugget + shrinkage * self.stationary.nugget
+
+    def blend(
+        self, shrinkage: float, rank: int | None = None, weights: Any = 1.0
+    ) -> Covariance:
+        """Return the covariance, or its `rank` leading directions plus a diagonal."""
+        terms, nugget = self._parts(shrinkage)
+        if rank is None:
+            return Covariance(joined(terms), nugget)
+        return leading(terms, nugget, rank, weights)
+
+    def visible(self, shrinkage: float, matrix: sparse.csr_array) -> Covariance:
+        """Return the covariance of least rank that has the same ΦC as the blend."""
+        terms, nugget = self._parts(shrinkage)
+        return Covariance(visible(terms, matrix), nugget)
+
+    def variances(self, shrinkage: float) -> Array:
+        """Return the diagonal of the blend."""
+        terms, nugget = self._parts(shrinkage)
+        return variances(terms) + nugget

@@ -11,9 +11,8 @@ from graphcs._input.tables import Table, read_table
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import dense
 from graphcs.graph._build import metric_points
-from graphcs.priors._base import BasePrior
-from graphcs.priors._covariance import Covariance, square_root
-from graphcs.priors._model import Gaussian, SignalModel, Task
+from graphcs.priors._base import BasePrior, SignalModel, Task
+from graphcs.priors._covariance import Covariance, Gaussian, square_root
 
 # A kernel is evaluated as one dense matrix, which is 800 MB at this size.
 _MAX_NODES = 10_000

@@ -7,8 +7,13 @@ import numpy as np
 
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.parallel import slices
-from graphcs.priors._covariance import Covariance, Terms, square_root, variances
-from graphcs.priors._model import Gaussian
+from graphcs.priors._covariance import (
+    Covariance,
+    Gaussian,
+    Terms,
+    square_root,
+    variances,
+)
 
 # Up to this many nodes each fold has the spectrum of its own scales. From 20 signals
 # that lowers learned sites' interval score by 3%. On more nodes, errors average out.

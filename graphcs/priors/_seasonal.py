@@ -16,12 +16,11 @@ from graphcs._input.times import Clock
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.arrays import freeze
 from graphcs._runtime.parallel import slices
-from graphcs.priors._base import BasePrior, check_prior
-from graphcs.priors._model import SignalModel, Task
+from graphcs.priors._base import BasePrior, SignalModel, Task
+from graphcs.priors._empirical import check_prior
 from graphcs.priors._moments import node_scales
 from graphcs.priors._season import Season, count_phases, elapsed
-from graphcs.priors._survey import Usable
-from graphcs.priors._training import TrainingSet
+from graphcs.priors._training import TrainingSet, Usable
 
 # Learning them takes some 200 bytes each.
 _MAX_MEANS = 10_000_000

@@ -1,19 +1,202 @@
-"""Training signals, screened and cut into blocked folds."""
+"""Training signals, screened and cut into folds of consecutive rows."""
 
+from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.stats import rankdata
 
+from graphcs._input.arrays import refuse_infinity
 from graphcs._input.labels import name_nodes
-from graphcs._input.lazy import is_lazy
-from graphcs._runtime.aliases import Labels
-from graphcs._runtime.arrays import dense
-from graphcs.graph._graph import Graph, graph_digest, origin_of, reordered
+from graphcs._input.lazy import is_lazy, reduce_rows
+from graphcs._runtime.aliases import Array, Labels
+from graphcs._runtime.arrays import dense, spread_rows
+from graphcs._runtime.parallel import slices
+from graphcs.graph._graph import Graph, graph_digest, origin_of, reordered, symmetrized
 from graphcs.graph._hops import bridged
-from graphcs.priors._stuck import find_stuck
-from graphcs.priors._survey import Survey, Usable, survey
-from graphcs.priors._unseen import Extension
+
+# Whatever takes many passes, or single rows, is done on a sample of about this size.
+_SAMPLE_VALUES, _SAMPLE_ROWS = 2**20, 1000
+
+
+class Usable(NamedTuple):
+    """Which readings to learn from."""
+
+    nodes: Array  # those that have any, in the order in which they are learned
+    stuck: list[tuple[int, int, int, float]]  # node, start, stop, value
+    # What to take off them: tables over `nodes`, each with its row for every signal.
+    offsets: tuple[tuple[Array, Array], ...] = ()
+
+    def take(self, block: Array, rows: Array) -> Array:
+        """Return these rows at `nodes`, with NaN where stuck; it may be a view."""
+        block = (np.array if self.stuck else np.asarray)(block, np.float64)
+        for node, start, stop, value in self.stuck:
+            inside = (start <= rows) & (rows < stop)
+            block[inside & (block[:, node] == value), node] = np.nan
+        if not np.array_equal(self.nodes, np.arange(block.shape[1])):
+            block = block.take(self.nodes, axis=1)
+        for table, places in self.offsets:
+            block = block - table[places[rows]]
+        return block
+
+
+class Survey(NamedTuple):
+    """What one pass tells of the signals."""
+
+    rows: Array  # of the sample, in order
+    sample: Array
+    first: Array  # the first row in which each node reports; infinite if in none
+    has_gaps: bool
+    sums: Array  # of the bits of each column, to tell these signals from others
+
+    def merge(self, other: "Survey") -> "Survey":
+        rows, sample = (np.concatenate([self[i], other[i]]) for i in (0, 1))
+        first, sums = np.minimum(self.first, other.first), self.sums + other.sums
+        return Survey(rows, sample, first, self.has_gaps or other.has_gaps, sums)
+
+
+def survey(signals: Any) -> Survey:
+    """Go once over an array or Dask array. The sample holds every node that reports."""
+    count, n = signals.shape
+    step = max(1, count // max(_SAMPLE_ROWS, _SAMPLE_VALUES // n))
+    scan = partial(_scan, spread_rows(count, count // step))
+    found = reduce_rows(scan, Survey.merge, signals)
+    missed = np.isnan(found.sample).all(axis=0) & np.isfinite(found.first)
+    if not missed.any():
+        return found
+    rows = np.union1d(found.rows, found.first[missed].astype(int))
+    sample = signals[rows].compute() if is_lazy(signals) else signals[rows]
+    return found._replace(rows=rows, sample=sample)
+
+
+def _scan(rows: Array, block: Array, start: int) -> Survey:
+    n, has_gaps = block.shape[1], False
+    first, sums = np.full(n, np.inf), np.zeros(n, np.uint64)
+    for part in slices(len(block), 2**16 // n):
+        values, offset = np.asarray(block[part], np.float64), start + part.start
+        sums += values.view(np.uint64).sum(axis=0)
+        if not (known := np.isfinite(values)).all():
+            has_gaps = True
+            refuse_infinity(values, "The training set", "node", offset)
+        new = np.flatnonzero(np.isinf(first) & known.any(axis=0))
+        first[new] = offset + known[:, new].argmax(axis=0)
+    rows = rows[(start <= rows) & (rows < start + len(block))]
+    sample = block if len(rows) == len(block) else block[rows - start]
+    return Survey(rows, sample, first, has_gaps, sums)
+
+
+# A stuck run is at least this long, or holds all of a node's readings and half as many.
+_LEAST_READINGS = 20
+# It is also this many times the longest run of a typical node, which spares coarse
+# sensors and signals that change in steps.
+_TIMES_TYPICAL = 8
+
+
+class Stuck(NamedTuple):
+    """A run of rows in which a node reports one value, or nothing."""
+
+    node: int
+    rows: slice
+    value: float
+
+
+def find_stuck(values: Array) -> list[Stuck]:
+    """Find the runs of equal readings that are too long to be real; NaN is a gap."""
+    known = ~np.isnan(values)
+    readings = np.count_nonzero(known, axis=0)
+    least = readings.clip(_LEAST_READINGS // 2, _LEAST_READINGS).clip(readings // 10)
+    # No run is longer than this, which clears most nodes at once.
+    most = 1 + ((values[1:] == values[:-1]) | (known[1:] > known[:-1])).sum(axis=0)
+    if (most < least).all():
+        return []
+    longest, natural = np.ones(len(least)), set()
+    for node in np.flatnonzero(most > 1):
+        *_, levels, lengths = _runs(values[:, node])
+        longest[node] = lengths.max()
+        # A value that is natural at one node, like 0 for snow, is so at the others.
+        natural.add(_natural_value(levels, lengths, least[node]))
+    least = np.maximum(least, _TIMES_TYPICAL * np.median(longest[readings > 0]))
+    return [
+        Stuck(node, slice(int(first), int(last) + 1), float(level))
+        for node in np.flatnonzero(longest >= least).tolist()
+        for first, last, level, length in zip(*_runs(values[:, node]), strict=True)
+        if length >= least[node] and level not in natural
+    ]
+
+
+def _runs(column: Array) -> tuple[Array, Array, Array, Array]:
+    """Return the first row, last row, value and number of readings of each run."""
+    rows = np.flatnonzero(~np.isnan(column))
+    readings = column[rows]
+    edges = np.flatnonzero(np.r_[True, readings[1:] != readings[:-1], True])
+    return rows[edges[:-1]], rows[edges[1:] - 1], readings[edges[:-1]], np.diff(edges)
+
+
+def _natural_value(levels: Array, lengths: Array, least: float) -> float | None:
+    """Return the value of a node's longest run, if it rests there by nature."""
+    level = levels[lengths.argmax()]
+    there = levels == level
+    visits, others = lengths[there], levels[~there]
+    # Rain: the node is mostly there, and leaves and returns often.
+    scattered = len(visits) >= 3 and visits.max() <= 0.8 * visits.sum()
+    if scattered and visits.sum() >= 0.8 * lengths.sum():
+        return level
+    if visits.max() < least or len(others) < _LEAST_READINGS:
+        return None
+    # Heating: it is off each season, and zero is within reach of its other readings.
+    returns = np.count_nonzero(visits >= least) > 1
+    if level == 0 and returns and abs(others.mean()) < 4 * others.std():
+        return level
+    # Snow: a floor that it nears gradually, where a fault jumps. So the readings next
+    # to the visits rank among the nearest to it, by a rank test at the 1% level.
+    if others.min() < level < others.max():
+        return None
+    ranks = rankdata(abs(others - level)) / len(others)
+    ranks = ranks[np.convolve(there, [1, 0, 1], "same")[~there] > 0]
+    return level if ranks.mean() < min(0.3, 0.5 - 0.67 / len(ranks) ** 0.5) else None
+
+
+class Extension:
+    """Takes values at the live nodes to all: the others follow their neighbors."""
+
+    def __init__(self, graph: Graph | None, live: Array, n: int) -> None:
+        self.live, self.others = live, np.setdiff1d(np.arange(n), live)
+        links = _links(graph if len(self.others) else None, n)
+        self._links = links[self.others][:, live]
+
+    def __call__(self, values: Array) -> Array:
+        """Extend each row."""
+        rest = _follow(self._links, values) if len(self.others) else 0.0
+        return self.place(values, rest)
+
+    def place(self, values: Array, rest: Array | float) -> Array:
+        """Put the last axis in node order, with `rest` at the other nodes."""
+        n = len(self.live) + len(self.others)
+        if np.array_equal(self.live, np.arange(n)):
+            return values
+        placed = np.empty((*values.shape[:-1], n), values.dtype)
+        placed[..., self.live], placed[..., self.others] = values, rest
+        return placed
+
+
+def _follow(weights: sparse.csr_array, values: Array) -> Array:
+    """Average each row of `values` by each row of `weights`; evenly, if empty."""
+    total = weights.sum(axis=1)
+    local = (weights @ values.T).T / np.where(total > 0, total, 1)
+    return np.where(total > 0, local, values.mean(axis=-1, keepdims=True))
+
+
+def _links(graph: Graph | None, n: int) -> sparse.csr_array:
+    return sparse.csr_array((n, n)) if graph is None else symmetrized(graph)
+
+
+def misfit_of_following(graph: Graph | None, signals: Array) -> float:
+    """Return the mean square by which nodes differ from their neighbors' average."""
+    followed = _follow(_links(graph, signals.shape[1]), signals)
+    return float(np.mean((signals - followed) ** 2) or signals.var())
+
 
 _N_FOLDS = 5
 

@@ -10,8 +10,8 @@ from graphcs._runtime.aliases import Array
 from graphcs._runtime.arrays import fill_with_means
 from graphcs._runtime.warn import warn
 from graphcs.exceptions import DataWarning
+from graphcs.priors._base import Fold, SignalModel
 from graphcs.priors._covariance import Projection, cholesky, weigh
-from graphcs.priors._model import Fold, SignalModel
 
 _SHRINKAGES = (0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1.0)
 # A choice that rests on this many held-out readings needs no further fold.

@@ -13,9 +13,8 @@ from graphcs._runtime.parallel import Advance
 from graphcs.learned._weights import minimize, optimize_weights, unit_rows, used_nodes
 from graphcs.priors._covariance import Covariance, square_root
 from graphcs.priors._validation import Channel, optimism
-from graphcs.temporal._dynamics import Smoothing
 from graphcs.temporal._filter import Dynamics, Filter, carry, diagonal_blocks
-from graphcs.temporal._history import History, is_worthwhile
+from graphcs.temporal._history import History, Smoothing, is_worthwhile
 
 Matrix: TypeAlias = sparse.csr_array
 

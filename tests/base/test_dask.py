@@ -6,7 +6,6 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
 from graphcs import LearnedLocalAggregationSampler, OMPRecovery, WienerRecovery
-from graphcs.priors import _survey as survey
 from tests.helpers import pipeline, smooth_signals
 
 dask = pytest.importorskip("dask")
@@ -59,15 +58,13 @@ def test_a_pipeline_fitted_block_by_block_is_the_same_model(graph, share, rng):
 @pytest.mark.filterwarnings("ignore:Running on a single-machine scheduler")
 @pytest.mark.parametrize("share", [0, 0.02])
 def test_a_long_archive_is_never_held_whole(graph, share, rng, monkeypatch):
-    monkeypatch.setattr(survey, "_SAMPLE_VALUES", 1)
-    monkeypatch.setattr(survey, "_SAMPLE_ROWS", 100)
-    X = smooth_signals(graph, 5000)
+    X = smooth_signals(graph, 36_000)
     X[rng.uniform(size=X.shape) < share] = np.nan
     sampler = LearnedLocalAggregationSampler(
         graph, 8, missing="estimate", random_state=0
     )
     pipe, sizes = make_pipeline(sampler, WienerRecovery()), []
-    expected, lazy = pipe.fit(X, X).predict(X), da.from_array(X, chunks=1300)
+    expected, lazy = pipe.fit(X, X).predict(X), da.from_array(X, chunks=10_000)
     compute = da.Array.compute
 
     def record(array, **settings):

@@ -7,10 +7,16 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist, pdist
 
-from graphcs.placement._gains import Gains, Goal, target_gram
 from graphcs.placement._held_out import prefix_errors, reliability
 from graphcs.placement._limits import Limits, complete, pack
-from graphcs.placement._search import Search, choose_nodes, thin
+from graphcs.placement._search import (
+    Gains,
+    Goal,
+    Search,
+    choose_nodes,
+    target_gram,
+    thin,
+)
 from graphcs.priors._covariance import Covariance
 
 

@@ -23,7 +23,7 @@ from graphcs import (
     load_recovery,
 )
 from graphcs.priors import EmpiricalPrior, FixedPrior, SeasonalPrior
-from graphcs.priors._empirical_model import EmpiricalModel
+from graphcs.priors._empirical import EmpiricalModel
 from tests.helpers import geometric_graph, laplacian, pipeline, smooth_signals
 
 KERNEL = Matern(0.7, nu=0.5)  # that of smooth_signals

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from graphcs.priors._stuck import find_stuck
+from graphcs.priors._training import find_stuck
 
 
 def test_stuck_runs_are_found_across_gaps(rng):

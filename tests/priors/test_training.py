@@ -7,16 +7,17 @@ from scipy import sparse
 
 from graphcs._input.nodes import Nodes
 from graphcs.learned._weights import WienerError, minimize
+from graphcs.priors import EmpiricalPrior
 from graphcs.priors._base import fit_prior
 from graphcs.priors._covariance import Covariance
-from graphcs.priors._gaps import Imputer
+from graphcs.priors._imputation import Imputer
 from graphcs.priors._moments import Moments
 from graphcs.priors._validation import Channel, choose_shrinkage
 from tests.helpers import smooth_signals
 
 
 def learn(X, graph):
-    return fit_prior(None, X, graph, Nodes(X.shape[1]))
+    return fit_prior(EmpiricalPrior(), X, graph, Nodes(X.shape[1]))
 
 
 def full(covariance):

@@ -1,14 +1,14 @@
-"""What the recoveries that hold a prior share."""
+"""What the samplers and the recoveries that hold a prior share."""
 
 from abc import ABCMeta, abstractmethod
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from graphcs._bases import BoundedRecovery
+from graphcs._bases import BoundedRecovery, LazySampler
 from graphcs._input.labels import find_labels
 from graphcs._input.nodes import Nodes
 from graphcs._input.params import check_amount, is_auto
@@ -17,14 +17,87 @@ from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.parallel import blas_threads_for
 from graphcs._runtime.warn import is_scoring
-from graphcs.priors._base import fit_prior, needs_signals
+from graphcs.graph._graph import Graph
+from graphcs.priors._base import (
+    SignalModel,
+    check_shrinkage,
+    fit_prior,
+    needs_signals,
+    own_nodes,
+)
 from graphcs.priors._calibration import warn_of_outliers
 from graphcs.priors._conditioning import WienerFilter
-from graphcs.priors._model import SignalModel, check_shrinkage
+from graphcs.priors._empirical import check_prior
 from graphcs.priors._season import Season
 from graphcs.priors._validation import Channel, choose_shrinkage, read_channel
+from graphcs.sensing import SensingOperator
 from graphcs.sensing._batches import solve_rows
 from graphcs.sensing._handoff import Handoff
+
+
+class Problem(NamedTuple):
+    """What a sampler designs Φ for, in the graph's own node order."""
+
+    graph: Any  # None only for a sampler that needs none
+    n_measurements: int | None
+    nodes: Nodes
+    model: SignalModel
+
+
+class PriorSampler(LazySampler):
+    """A sampler with the parameters ``prior`` and ``shrinkage``; supply `_design`."""
+
+    prior: Any
+    shrinkage: float | str
+
+    @abstractmethod
+    def _design(self, problem: Problem) -> SensingOperator:
+        """Design Φ for the model, and choose its shrinkage if it has none."""
+
+    def _learns(self) -> bool:
+        return super()._learns() or needs_signals(self.prior)
+
+    def _read(self, X: MatrixLike) -> tuple[Any, int | None, Table, Nodes]:
+        if X is None and needs_signals(self.prior):
+            raise ValueError(
+                f"{type(self).__name__} learns from training signals. Call fit(X)."
+            )
+        if X is not None or self.graph is not None or self._needs_graph:
+            return super()._read(X)
+        # Only the prior tells the nodes, so a blank row stands for the signals.
+        own = own_nodes(self.prior)
+        graph, m, _, nodes = super()._read(
+            Table(np.zeros((1, own.n_nodes)), own.labels)
+        )
+        return graph, m, Table(None), nodes
+
+    def _pose(self, graph: Any, m: int | None, signals: Any) -> Problem:
+        """Learn the prior."""
+        shrinkage, nodes = check_shrinkage(self.shrinkage), self._user_nodes(graph)
+        signals = signals if needs_signals(self.prior) else None
+        with blas_threads_for(nodes.n_nodes):
+            model = fit_prior(
+                check_prior(self.prior), signals, graph, nodes, self._index
+            )
+        model.override_shrinkage(shrinkage)
+        return Problem(graph, m, nodes, model)
+
+    def build_operator(
+        self, graph: Graph, n_measurements: Any, signals: Any
+    ) -> SensingOperator:
+        operator, problem = design_for_prior(self, graph, n_measurements, signals)
+        self.prior_ = problem.model.fitted_prior()
+        return operator
+
+
+def design_for_prior(
+    sampler: PriorSampler, graph: Any, m: int | None, signals: Any
+) -> tuple[SensingOperator, Problem]:
+    """Return the sampler's Φ and what it was designed for, which a schedule needs."""
+    problem = sampler._pose(graph, m, signals)
+    with blas_threads_for(problem.nodes.n_nodes):
+        return sampler._design(problem), problem
+
 
 _MAX_MEASUREMENTS = 10_000
 
@@ -72,7 +145,9 @@ class PriorRecovery(BoundedRecovery, metaclass=ABCMeta):
         if labels and before and set(labels) == set(before):
             nodes = nodes._replace(column=find_labels(labels, before))
         graph = operator.graph
-        model = fit_prior(prior, signals, graph, nodes, given.index, earlier=earlier)
+        model = fit_prior(
+            check_prior(prior), signals, graph, nodes, given.index, earlier=earlier
+        )
         model.override_shrinkage(own_shrinkage)
         channel = read_channel(model, operator.matrix, dense(given.values), noise)
         choose_shrinkage(model, channel, operator.slots)

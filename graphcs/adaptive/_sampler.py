@@ -1,5 +1,7 @@
 """Local sums that each aggregator chooses anew at every instant."""
 
+import reprlib
+from collections.abc import Collection, Hashable, Mapping
 from numbers import Real
 from typing import Any, NoReturn
 
@@ -8,7 +10,7 @@ from sklearn.utils import Tags
 
 from graphcs._bases import LazySampler
 from graphcs._input.arrays import refuse_infinity
-from graphcs._input.labels import name_nodes, quote, spell_like
+from graphcs._input.labels import is_default, name_nodes, quote, spell_like
 from graphcs._input.nodes import Nodes
 from graphcs._input.params import check_amount, is_auto, is_integer
 from graphcs._runtime.aliases import Array, GraphLike, Labels
@@ -60,6 +62,10 @@ class AdaptiveLocalAggregationSampler(LazySampler):
         each node stands alone, which without a history is send-on-delta.
     candidates, required
         As in `RandomizedLocalAggregationSampler`.
+    clusters : dict, optional
+        ``{aggregator: members}``, in place of the three above. Each node is in one
+        cluster, and each aggregator in its own. No graph is then needed: members are
+        joined to their aggregator, and named nodes come in the order listed.
     prior : prior from `graphcs.priors`, optional
         A `SeasonalPrior` adds its cycle to the prediction. A `FixedPrior` gives the
         mean, and its covariance shapes the dictionary.
@@ -67,7 +73,7 @@ class AdaptiveLocalAggregationSampler(LazySampler):
     Attributes
     ----------
     operator_, components_, sampling_nodes_, dominating_set_, n_hops_
-        As in `RandomizedLocalAggregationSampler`.
+        As in `RandomizedLocalAggregationSampler`; `n_hops_` is None under `clusters`.
     prior_ : prior or None
         The fitted clone; None if there was neither a prior nor a reading.
 
@@ -103,6 +109,7 @@ class AdaptiveLocalAggregationSampler(LazySampler):
         n_hops: int | str = "auto",
         candidates: Any = None,
         required: Any = None,
+        clusters: Mapping[Any, Any] | None = None,
         prior: Any = None,
     ) -> None:
         self.graph = graph
@@ -111,6 +118,7 @@ class AdaptiveLocalAggregationSampler(LazySampler):
         self.n_hops = n_hops
         self.candidates = candidates
         self.required = required
+        self.clusters = clusters
         self.prior = prior
 
     def build_operator(
@@ -158,11 +166,24 @@ class AdaptiveLocalAggregationSampler(LazySampler):
             )
         return bounds
 
-    def _find_clusters(
-        self, graph: Graph, budget: int | None
-    ) -> tuple[Array, Array, int]:
+    def _given_graph(self) -> GraphLike:
+        if self.graph is not None or self.clusters is None:
+            return self.graph
+        members, heads = _list_members(self.clusters)
+        # The loops put the nodes in order, and are then dropped.
+        stars = Graph.from_edges(list(zip(members * 2, members + heads, strict=True)))
+        return stars.adjacency if is_default(stars.labels or ()) else stars
+
+    def _find_clusters(self, graph: Graph, budget: Any) -> tuple[Array, Array, Any]:
         """Return the aggregators, each node's place among them, and p."""
         n, p, nodes = graph.n_nodes, self.n_hops, self._user_nodes(graph)
+        if self.clusters is not None:
+            if not (is_auto(p) and self.candidates is None and self.required is None):
+                raise ValueError(
+                    "n_hops, candidates and required are for finding clusters. Give "
+                    "them or clusters, not both."
+                )
+            return *_place_members(self.clusters, nodes), None
         if not (is_auto(p) or (is_integer(p) and int(p) >= 0)):
             raise ValueError(
                 f"n_hops must be an integer of at least 0, or 'auto'; got {p!r}."
@@ -189,8 +210,7 @@ class AdaptiveLocalAggregationSampler(LazySampler):
         X = np.empty((0, graph.n_nodes)) if signals is None else signals[-_MAX_ROWS:]
         if signals is not None:
             refuse_infinity(signals, "X", "node")  # a Dask array has not been scanned
-        is_default = self.prior is None or isinstance(self.prior, EmpiricalPrior)
-        if is_default and np.isnan(X).all():
+        if isinstance(self.prior, EmpiricalPrior | None) and np.isnan(X).all():
             return X, None
         # Stuck and silent nodes are tracked like any other, so they need no warning.
         nodes, index = self._user_nodes(graph), self._index
@@ -226,10 +246,38 @@ def _refuse_turns(sampler: AdaptiveLocalAggregationSampler, *_: Any) -> NoReturn
     )
 
 
+def _list_members(clusters: Any) -> tuple[list[Any], list[Any]]:
+    """Return the members of all the user's clusters, and the aggregator of each."""
+    is_dict = isinstance(clusters, Mapping) and len(clusters) > 0
+    for head, own in clusters.items() if is_dict else [(None, None)]:
+        own = own if isinstance(own, Collection) and not isinstance(own, str) else []
+        if not all(isinstance(m, Hashable) for m in own) or head not in list(own):
+            got = reprlib.repr({head: clusters[head]} if is_dict else clusters)
+            raise ValueError(
+                "clusters must map each aggregator to a list of its members, itself "
+                f"among them, as in {{'roof': ['roof', 'attic']}}; got {got}. Name a "
+                "gateway that has no sensor after one of its members."
+            )
+    heads = [head for head, own in clusters.items() for _ in own]
+    return [member for own in clusters.values() for member in own], heads
+
+
+def _place_members(clusters: Any, nodes: Nodes) -> tuple[Array, Array]:
+    """Return the user's aggregators, and each node's place among them."""
+    members = nodes.find(_list_members(clusters)[0], "clusters")
+    counts = np.bincount(members, minlength=nodes.n_nodes)
+    for bad, fault in (counts > 1, "repeats"), (counts == 0, "lacks"):
+        if bad.any():
+            names = name_nodes(np.flatnonzero(bad), nodes.labels)
+            raise ValueError(f"clusters must hold each node once, but {fault} {names}.")
+    owner = np.repeat(np.arange(len(clusters)), list(map(len, clusters.values())))
+    return nodes.find(list(clusters), "clusters"), owner[np.argsort(members)]
+
+
 def _check_sizes(sizes: Array) -> None:
     if sizes.max() > _MAX_MEMBERS or (sizes**2).sum() > _MAX_SQUARES:
         raise ValueError(
             f"The clusters are too large: one has {sizes.max():,} members. The limits "
             f"are {_MAX_MEMBERS:,} members, and {_MAX_SQUARES:,} for the sum of the "
-            "squared sizes. Use fewer hops, more measurements, or more required nodes."
+            "squared sizes. Use smaller clusters: fewer hops, or more measurements."
         )

@@ -68,7 +68,7 @@ class BasisRecovery(BaseRecovery, metaclass=ABCMeta):
     """Builds Ψ = ΦU; a subclass supplies `_check_parameters` and `_solver`."""
 
     basis: MatrixLike
-    n_components: int | None
+    n_components: Any
     verbose: bool
 
     _sparse_coefficients: ClassVar[bool] = True
@@ -79,7 +79,6 @@ class BasisRecovery(BaseRecovery, metaclass=ABCMeta):
     # These complete "n of N signals ...", for those `SHORT` and those `DOUBTED`.
     _shortfall: ClassVar[str] = "stopped short of the solver's tolerance."
     _doubt: ClassVar[str] = "may be wrong."
-    _doubt_category: ClassVar[type[Warning]] = RecoveryWarning
 
     @abstractmethod
     def _check_parameters(self) -> None:
@@ -94,23 +93,31 @@ class BasisRecovery(BaseRecovery, metaclass=ABCMeta):
     def _fit(self, given: Handoff) -> None:
         check_n_jobs(getattr(self, "n_jobs", None))
         self._check_parameters()
-        operator, support = self.operator_, getattr(self, "support", None)
+        self._set_basis(*self._choose_basis(given))
+
+    def _choose_basis(self, given: Handoff) -> tuple[Any, Array | None]:
+        """Return the basis, and the indices of the vectors in use (None for all)."""
+        return self._resolve(given, self.n_components, None)
+
+    def _resolve(
+        self, given: Handoff, n_components: Any, support: Any
+    ) -> tuple[Any, Array | None]:
+        operator = self.operator_
         if is_smooth(self.basis):  # before the work
             n = operator.shape[1]
-            self._check_size(count_vectors(self.n_components, support, n))
+            self._check_size(count_vectors(n_components, support, n))
         signals = None
         if is_pca(self.basis):
             signals = fill_with_means(given.read_signals(type(self).__name__))
-        basis, support = resolve_basis(
+        return resolve_basis(
             self.basis,
-            self.n_components,
+            n_components,
             support,
             graph=operator.graph,
             n_nodes=operator.shape[1],
             labels=operator.labels,
             signals=signals,
         )
-        self._set_basis(basis, support)
 
     def _check_size(self, count: int) -> None:
         if count * self.n_features_in_ > MAX_FULL_BASIS**2:
@@ -182,8 +189,7 @@ class BasisRecovery(BaseRecovery, metaclass=ABCMeta):
         out = np.empty((Y.shape[0], width), dtype)
         outcomes = self._solve_quietly(Y, prepare, out)
         if outcomes.any():
-            reasons = self._shortfall, self._doubt, self._doubt_category
-            warn_of_outcomes(outcomes, out, *reasons, advice=self._advice())
+            warn_of_outcomes(outcomes, out, self._shortfall, *self._explain_doubt())
         return out
 
     def _solve_quietly(self, Y: Any, prepare: Prepare, out: Array) -> Array:
@@ -192,9 +198,9 @@ class BasisRecovery(BaseRecovery, metaclass=ABCMeta):
             Y, out, prepare, block_size=size, n_jobs=n_jobs, verbose=self.verbose
         )
 
-    def _advice(self) -> str:
-        """Return sentences on what else to try, each after a space."""
-        return ""
+    def _explain_doubt(self) -> tuple[str, type[Warning], str]:
+        """Return the reason for doubt, its warning's category, and what else to try."""
+        return self._doubt, RecoveryWarning, ""
 
     def _prepare_weights(self, kept: Array, n_signals: int, precision: float) -> Solve:
         return self._solver(self._dictionary.part(kept), n_signals, precision)
@@ -287,7 +293,7 @@ def judge(
     errors, (count, m) = np.zeros(len(Y)), dictionary.shape
     if count == m < dictionary.vectors.shape[1]:
         # A square system fits any sums, noise and all, so an exact fit proves nothing.
-        rows, trimmed = Y.any(axis=1), False
+        rows, trimmed = np.count_nonzero(Y, axis=1) > 0, False
     if rows.any() and not is_scoring():
         errors[rows] = expected_errors(dictionary, Y[rows], out[rows], trimmed)
     limits = [errors <= _ROUGH_ERROR, errors <= FAR_OFF]
@@ -330,14 +336,14 @@ class SparseRecovery(BasisRecovery):
     def _has_default_basis(self) -> bool:
         return is_smooth(self.basis) and self.basis == "normalized"
 
-    def _advice(self) -> str:
+    def _explain_doubt(self) -> tuple[str, type[Warning], str]:
         advice = (
             " LeastSquaresRecovery does better with n_components='auto' if the signals "
             "are smooth, and with support='auto' if they share one support."
         )
         if self._has_default_basis():
             advice += " Signals made from PyGSP's G.U need basis='combinatorial'."
-        return advice + suggest_hops(self.operator_)
+        return self._doubt, RecoveryWarning, advice + suggest_hops(self.operator_)
 
 
 def suggest_hops(operator: SensingOperator) -> str:

@@ -17,6 +17,7 @@ SAMPLERS.remove(graphcs.ScheduledSampler)  # it wraps these, and has tests of it
 SAMPLERS.remove(graphcs.AdaptiveLocalAggregationSampler)
 RECOVERIES = [getattr(graphcs, name) for name in graphcs.recovery.__all__]
 RECOVERIES.remove(graphcs.TrackingRecovery)
+RECOVERIES.remove(graphcs.RegressorRecovery)  # it needs a regressor
 
 
 def random_adjacency(kind, seed, n=30):

@@ -9,6 +9,7 @@ import timeit
 import tracemalloc
 import warnings
 
+import numba
 import numpy as np
 from scipy import signal
 from sklearn.pipeline import Pipeline, make_pipeline
@@ -40,8 +41,33 @@ def fitted(field: Field, history: bool = True, **settings: object) -> Pipeline:
     return adaptive(field.graph, **settings).fit(rows)
 
 
-def n_sent(pipe: Pipeline, field: Field) -> float:
-    return float(np.isfinite(pipe[0].transform(field.test)).sum() / len(field.test))
+def run(pipe: Pipeline, field: Field) -> tuple[np.ndarray, float]:
+    """Return the estimates and the sums an instant. Stop if a bound is not kept."""
+    Y = pipe[0].transform(field.test)
+    estimate, bound = pipe[-1].predict(Y, return_bound=True)
+    check_bound(
+        field.test.to_numpy(), estimate, np.minimum(bound, pipe[0].max_error or bound)
+    )
+    return estimate, float(np.isfinite(Y).sum() / len(Y))
+
+
+def check_bound(X: np.ndarray, estimate: np.ndarray, bound: np.ndarray) -> None:
+    if not np.isfinite([estimate, bound]).all() or (abs(estimate - X) > bound).any():
+        raise SystemExit("An estimate is outside its bound, or has none.")
+
+
+@numba.njit
+def count_reports(X: np.ndarray, delta: float, extrapolate: bool) -> int:
+    """Run send-on-delta, compiled; it may follow the line through its last reports."""
+    count, n = 0, X.shape[1]
+    held, slope, time = np.full(n, np.inf), np.zeros(n), np.zeros(n)
+    for t in range(len(X)):
+        for i in range(n):
+            if abs(X[t, i] - held[i] - slope[i] * (t - time[i])) > delta:
+                if extrapolate and held[i] < np.inf:
+                    slope[i] = (X[t, i] - held[i]) / (t - time[i])
+                held[i], time[i], count = X[t, i], t, count + 1
+    return count
 
 
 def beside_send_on_delta(fields: list[Field]) -> None:
@@ -49,27 +75,32 @@ def beside_send_on_delta(fields: list[Field]) -> None:
     for field in fields:
         delta, X = delta_for(field), field.test.to_numpy()
         held, reports = send_on_delta(X, delta)
-        rate, row, spent = reports.sum() / len(X), {"network": field.name}, []
+        # Where δ = 0 keeps to the budget, as on rain, its RMSE at that budget is 0.
+        is_exact = count_reports(X, 0.0, False) <= field.m * len(X)
+        rate, its_rmse = reports.sum() / len(X), 0.0 if is_exact else field.rmse(held)
+        row, runs = {"network": field.name}, []
         for history, name in (True, "history"), (False, "none"):
-            pipe = fitted(field, history, n_measurements=field.m)
-            spent.append(n_sent(pipe, field) / field.m)
-            estimate = pipe.predict(field.test)
-            row[f"RMSE, {name}"] = field.rmse(estimate) / field.rmse(held)
-            if history:
-                rmse, worst = field.rmse(estimate), np.nanmax(abs(estimate - X))
+            runs.append(run(fitted(field, history, n_measurements=field.m), field))
+            row[f"RMSE, {name}"] = field.rmse(runs[-1][0]) / (its_rmse or np.nan)
             pipe = fitted(field, history, max_error=delta)
-            assert np.nanmax(abs(pipe.predict(field.test) - X)) <= delta
-            row[f"sums, {name}"] = n_sent(pipe, field) / rate
-        ratios.append(row | {"most of the budget spent": max(spent)})
+            row[f"sums, {name}"] = run(pipe, field)[1] / rate
+        alone = fitted(field, max_error=delta, n_hops=0)
+        row["sums, each node alone"] = run(alone, field)[1] / rate
+        row["its reports, extrapolating"] = (
+            count_reports(X, delta, True) / reports.sum()
+        )
+        ratios.append(
+            row | {"most of the budget spent": max(r[1] for r in runs) / field.m}
+        )
         plain.append(
             {
                 "network": field.name,
                 "m": field.m,
                 "δ": delta,
                 "its reports": rate,
-                "its RMSE": field.rmse(held),
-                "our RMSE": rmse,
-                "our largest error": worst,
+                "its RMSE": its_rmse,
+                "our RMSE": field.rmse(runs[0][0]),
+                "our largest error": np.nanmax(abs(runs[0][0] - X)),
                 "dense PCA's RMSE": dense_pca(field),
             }
         )
@@ -85,7 +116,7 @@ def traffic(fields: list[Field]) -> None:
         reports = send_on_delta(field.test.to_numpy(), delta)[1].mean(axis=0)
         row = {
             "network": field.name,
-            "uplink": n_sent(pipe, field),
+            "uplink": run(pipe, field)[1],
             "its uplink": reports.sum(),
             "between nodes": plan_routes(pipe).n_transmissions,
             "to a sink": np.nan,
@@ -110,7 +141,7 @@ def seasons(fields: list[Field]) -> None:
                 pipes = [fitted(field, n_measurements=field.m, prior=p) for p in priors]
         except (ValueError, DataWarning):  # daily rows, or under a day of them
             continue
-        plain, seasonal = (field.rmse(pipe.predict(field.test)) for pipe in pipes)
+        plain, seasonal = (field.rmse(run(pipe, field)[0]) for pipe in pipes)
         rows.append({"network": field.name, "RMSE ÷ that without": seasonal / plain})
     if rows:
         print_table("With SeasonalPrior('1D')", rows)
@@ -129,9 +160,7 @@ def bursts(fields: list[Field]) -> None:
         hidden = gappy.test.isna().to_numpy() & ~np.isnan(truth + held)
         row = {"network": field.name}
         for history, name in (True, "history"), (False, "none"):
-            estimate = fitted(gappy, history, n_measurements=field.m).predict(
-                gappy.test
-            )
+            estimate = run(fitted(gappy, history, n_measurements=field.m), gappy)[0]
             errors = [np.linalg.norm((e - truth)[hidden]) for e in (estimate, held)]
             row[name] = errors[0] / errors[1]
         rows.append(row)
@@ -142,13 +171,15 @@ def speed(fields: list[Field], repeats: int) -> None:
     rows = []
     for field in fields:
         pipe, X = fitted(field, n_measurements=field.m), field.test.to_numpy()
+        X, delta = np.ascontiguousarray(X), delta_for(field)
+        run(pipe, field)
         learned = LearnedLocalAggregationSampler(
             field.graph, field.m, missing="estimate", random_state=0
         )
         peer = make_pipeline(learned, WienerRecovery())
         contenders = {
             "transform": lambda pipe=pipe, X=X: pipe[0].transform(X),
-            "send-on-delta": lambda X=X: send_on_delta(X, 1),
+            "send-on-delta": lambda X=X, delta=delta: count_reports(X, delta, False),
             "fit": lambda pipe=pipe, field=field: pipe.fit(field.train),
             "learned": lambda peer=peer, field=field: peer.fit(field.train),
         }
@@ -160,7 +191,8 @@ def speed(fields: list[Field], repeats: int) -> None:
             {
                 "network": field.name,
                 "million readings/s": X.size / best["transform"] / 1e6,
-                "time ÷ NumPy send-on-delta": best["transform"] / best["send-on-delta"],
+                "time ÷ compiled send-on-delta": best["transform"]
+                / best["send-on-delta"],
                 "fit, s": best["fit"],
                 "÷ learned sums with Wiener": best["fit"] / best["learned"],
             }
@@ -187,6 +219,7 @@ def scale(shapes: list[tuple[int, int]]) -> None:
             row[f"{name}, s"] = min(
                 timeit.repeat(step, repeat=1 + (n < 10**5), number=1)
             )
+        check_bound(X, *pipe.predict(X, return_bound=True))
         rows.append(row)
     print_table("A pipeline's time, and its peak of allocated memory", rows)
 

@@ -34,7 +34,8 @@ def compare(
     """Try the pipelines that suit most networks, and send-on-delta, on your readings.
 
     Each learns from the first two thirds of the rows, and is scored on the readings
-    that exist in the last third. Needs pandas.
+    that exist in the last third. One that cannot run, or that breaks the error bound
+    that it states, is left out with a warning. Needs pandas.
 
     ====================== =============================================================
     adaptive sums          `AdaptiveLocalAggregationSampler`, `TrackingRecovery`
@@ -115,7 +116,8 @@ def compare(
     for name, pipe in bar:
         bar.set_description(name)
         try:
-            scores[name], pipelines[name] = _score(pipe.fit(past), future), pipe
+            scores[name] = _score(pipe.fit(past), future, max_error)
+            pipelines[name] = pipe
         except ValueError as error:
             warn(f"The row {name!r} was left out. {error}", DataWarning)
     truth, held = future.to_numpy(), past.ffill().to_numpy()[-1]
@@ -165,14 +167,22 @@ def _candidates(
     }
 
 
-def _score(pipe: Pipeline, future: Any) -> list[float]:
-    Y = pipe[0].transform(future)
-    with warnings.catch_warnings():  # doubts are needless beside the true error
-        warnings.simplefilter("ignore", RecoveryWarning)
-        estimate = pipe[-1].predict(Y, as_frame=True)
+def _score(pipe: Pipeline, future: Any, max_error: float | None) -> list[float]:
+    """Return a row of the table, or refuse a pipeline that broke its bound."""
+    Y, traffic = plan_routes(pipe).simulate(future, return_count=True)
+    truth = future.to_numpy()
+    if isinstance(pipe[-1], recovery.TrackingRecovery):
+        estimate, bound = pipe[-1].predict(Y, return_bound=True, as_frame=True)
+        limit = np.minimum(bound.to_numpy(), max_error or np.inf)
+        is_kept = abs(estimate.to_numpy() - truth) <= limit
+        if n_over := np.count_nonzero(~is_kept & ~np.isnan(truth)):
+            raise ValueError(f"It broke its error bound at {n_over:,} of the readings.")
+    else:
+        with warnings.catch_warnings():  # doubts are needless beside the true error
+            warnings.simplefilter("ignore", RecoveryWarning)
+            estimate = pipe[-1].predict(Y, as_frame=True)
     # Where a row lost all its sums and came back as NaN, the last estimate stands.
-    errors = _errors(future.to_numpy(), estimate.ffill().bfill().to_numpy())
-    traffic = plan_routes(pipe).simulate(future, return_count=True)[1]
+    errors = _errors(truth, estimate.ffill().bfill().to_numpy())
     return [*errors, np.isfinite(np.asarray(Y)).sum() / len(Y), traffic]
 
 

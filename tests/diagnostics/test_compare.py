@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from graphcs import Graph
+from graphcs import Graph, recovery
 from graphcs.datasets import make_moving_field
 from graphcs.diagnostics import compare
 from graphcs.exceptions import DataWarning
@@ -61,6 +61,20 @@ def test_a_method_that_cannot_run_is_named_and_the_rest_go_on():
     assert any("'random sums'" in str(warning.message) for warning in caught)
     assert "random sums" not in table.index
     assert {"chosen sensors", "send-on-delta"} <= set(table.index)
+
+
+@pytest.mark.parametrize("setting", [{"max_error": 0.5}, {"n_measurements": 4}])
+def test_a_pipeline_that_breaks_its_bound_is_left_out(monkeypatch, setting):
+    class Faulty(recovery.TrackingRecovery):
+        def predict(self, Y, **options):
+            estimate, bound = super().predict(Y, **options)
+            estimate.iloc[-1, 0] = X[-1, 0] + 1.01 * bound.iloc[-1, 0]
+            return estimate, bound
+
+    monkeypatch.setattr(recovery, "TrackingRecovery", Faulty)
+    with pytest.warns(DataWarning, match="left out. It broke its error bound at 1 "):
+        table, pipelines = compare(X, GRAPH, return_pipelines=True, **setting)
+    assert not any("adaptive" in name for name in [*table.index, *pipelines])
 
 
 @pytest.mark.parametrize(

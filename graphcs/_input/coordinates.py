@@ -9,11 +9,10 @@ import numpy as np
 
 from graphcs._input.cells import as_items, drop_blank_rows, stack_numbers
 from graphcs._input.headers import (
-    EAST,
-    NORTH,
     columns_called,
     degree_columns,
     name_column,
+    plane_columns,
     warn_if_mixed,
 )
 from graphcs._input.labels import check_labels, is_default, name_nodes, quote
@@ -92,7 +91,9 @@ def read_positions(
         keys = tuple(as_items(labels))
     elif keys and is_default(keys) and labels is None:
         keys = keys if _is_by_node(coordinates) else None
-    names = degree_columns(columns)
+    names, plane = degree_columns(columns), plane_columns(columns)
+    if len(names) == 1 and len(plane) == 2:
+        names = []  # beside x and y, a lone "Länge" is a length
     if len(names) not in (0, 2):
         raise ValueError(
             "coordinates needs one column of latitude and one of longitude; got "
@@ -102,9 +103,8 @@ def read_positions(
         on_globe = bool(names) or in_degrees is not False
     else:
         on_globe = check_flag("geographic", geographic)
-    east, north = columns_called(columns, EAST), columns_called(columns, NORTH)
-    if not names and len(east) == len(north) == 1:
-        names = [*east, *north, *([] if on_globe else columns_called(columns, {"z"}))]
+    if not names and len(plane) == 2:
+        names = plane if on_globe else plane + columns_called(columns, {"z"})
     elif not names:
         names = list(columns)[:: -1 if on_globe else 1]
     points = _stack(columns, names)
@@ -201,10 +201,7 @@ def _xarray_columns(data: Any) -> tuple[dict[Any, Any], Any] | None:
         return None
     variables = data.variables if is_dataset else data.coords
     flat = {name: c for name, c in variables.items() if c.ndim == 1}
-    names = degree_columns(flat) or [
-        *columns_called(flat, EAST),
-        *columns_called(flat, NORTH),
-    ]
+    names = degree_columns(flat) or plane_columns(flat)
     if len(names) < 2 or len(dims := {flat[name].dims[0] for name in names}) > 1:
         return read_columns(data, "coordinates") if is_dataset else None
     return {name: flat[name].values for name in names}, axis_labels(data, dims.pop())

@@ -1,14 +1,17 @@
-"""Reading a row index as times, however they are written."""
+"""The one parser of dates, for the cells of a file and for a row index alike."""
 
 import datetime as dt
 import re
+import unicodedata
 import zoneinfo
-from functools import cache
+from collections.abc import Sequence
+from functools import cache, lru_cache
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from graphcs._input.headers import TIME_WORDS, words_of
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.warn import warn
 from graphcs.exceptions import DataWarning
@@ -26,27 +29,46 @@ NUMERIC = ("number", "count")
 MAX_COUNT = 10**8
 _EPOCH = dt.datetime(1970, 1, 1)
 
-# Dates as `strptime` reads them, once each separator has become a space.
-_WORDED = (
-    *("%Y %m %d", "%m %d %Y", "%d %m %Y", "%m %d %y", "%d %m %y", "%y %m %d"),
-    *("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%Y %b %d"),
-    *("%Y %m", "%m %Y", "%b %Y", "%B %Y", "%Y%m%d", "%d%b%Y"),
-)
 # Dates as whole numbers, with their count of digits.
-_PACKED = {
-    "%Y%m": 6,
-    "%G%V": 6,
-    "%y%m%d": 6,
-    "%Y%j": 7,
-    "%Y%m%d": 8,
-    "%Y%m%d%H": 10,
-    "%Y%m%d%H%M": 12,
-    "%Y%m%d%H%M%S": 14,
-}
-SPELLINGS = (*_WORDED, *_PACKED)
-_TIME_OF_DAY = re.compile(
-    r"[ T_,]+(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([AP]M)? ?(Z|UTC|[+-]\d\d:?\d\d)?$"
+_PACKED = {"%Y%m": 6, "%G%V": 6, "%y%m%d": 6, "%Y%j": 7, "%Y%m%d": 8}
+# All dates as `strptime` reads them, with one space between their fields.
+FORMATS = (
+    *("%Y %m %d", "%m %d %Y", "%d %m %Y", "%m %d %y", "%d %m %y", "%y %m %d"),
+    *("%d %b %Y", "%b %d %Y", "%d %b %y", "%Y %b %d", "%Y %m", "%m %Y", "%b %Y"),
+    *_PACKED,
 )
+# Saved clocks may also hold these, which the formats above cover.
+SPELLINGS = (
+    *(*FORMATS, "%d %B %Y", "%B %d %Y", "%B %Y", "%d%b%Y"),
+    *("%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S"),
+)
+_MONTH_NAMES = (
+    *("JANUARY", "FEBRUARY", "MARCH", "APRIL", "MAY", "JUNE", "JULY", "AUGUST"),
+    *("SEPTEMBER", "OCTOBER", "NOVEMBER", "DECEMBER"),
+)
+_MONTHS = {n[:i]: f"M{k}" for k, n in enumerate(_MONTH_NAMES, 1) for i in (3, 4, 9)}
+_FILLER = re.compile(
+    "(MON|TUES?|WED(NES)?|THU(RS?)?|FRI|SAT(UR)?|SUN)(DAY)?|ST|ND|RD|TH|AT|T|[年月日]"
+)
+# A time of day without colons, as in 2024013106, 20240131T0630 or 31.1.2024 6.30.
+_BARE_CLOCK = re.compile(
+    r"^(\d{8}(?!\d(?:\d\d)*$)|\w+[-/.]\w+[-/.]\d+(?=[T _-]))(?:[T_:-]| +)?"
+    r"(\d\d?)(?:([.H-]?)(\d\d)(?:\3(\d\d))?)?(?![\d:])"
+)
+_CLOCK = re.compile(
+    r"(?<!\d)(^\d+|\d\d?)(?::([0-5]\d)(?::([0-6]\d(?:[.,]\d+)?))?|(?= ?[AP]M\b))"
+    r"(?: ?([AP])\.?M\b\.?)? ?(Z|UTC|GMT)?"
+    r"(?: ?([+-])(\d\d?)(?::?([0-5]\d))?(?: ?[(\[].*| [A-Z]{3,5}$)?)?"
+)
+
+
+class Dates(NamedTuple):
+    """One way to read some texts, in seconds."""
+
+    spelling: str
+    days: Array  # from 1970 to each midnight; NaN where the text does not fit
+    clock: Array  # since midnight
+    offsets: Array  # from UTC; NaN where none is given
 
 
 class Times(NamedTuple):
@@ -87,11 +109,13 @@ def read_times(index: Any, spelling: str | None = None) -> Times | None:
     items = [v.decode(errors="replace") if isinstance(v, bytes) else v for v in values]
     if all(isinstance(item, Integral) for item in items):
         return read_times(np.array(items, np.int64))
-    if (times := _gather([_read_item(item) for item in items])) is not None:
-        return times
-    texts = [item.strip().upper() if isinstance(item, str) else None for item in items]
-    is_packed = all(text is None or text.isdigit() for text in texts)
-    return _read_spelled(texts, _PACKED if is_packed else _WORDED, spelling)
+    if not any(isinstance(item, str) and item.strip() for item in items):
+        return _gather([_read_item(item) for item in items])
+    if not all(isinstance(item, str) or _read_item(item) is True for item in items):
+        return None
+    return _read_text(
+        [t.strip() if isinstance(t, str) else "" for t in items], spelling
+    )
 
 
 def read_packed(numbers: Times, spelling: str | None = None) -> Times | None:
@@ -99,15 +123,15 @@ def read_packed(numbers: Times, spelling: str | None = None) -> Times | None:
     values = numbers.values
     if not ((values >= 10**5).all() and (values % 1 == 0).all()):
         return None
-    return _read_spelled([f"{value:.0f}" for value in values], _PACKED, spelling)
+    return _read_text([f"{value:.0f}" for value in values], spelling)
 
 
 def looks_like_times(index: Any) -> bool:
     """Tell whether an index that could not be read is more than a list of names."""
-    names = " ".join(map(str, getattr(index, "names", ())))
+    words = set().union(*map(words_of, getattr(index, "names", ())))
     shown = " ".join(str(index[i]) for i in (0, len(index) // 2, -1))
     return bool(
-        re.search(r"time|date|year|month|day|hour", names, re.IGNORECASE)
+        words & TIME_WORDS
         or re.search(r"\d[-/:.]\d+[-/:.]\d|\d:\d\d|\b(19|20)\d\d|\b\d{9}", shown)
     )
 
@@ -136,14 +160,8 @@ def _read_levels(index: Any, spelling: str | None) -> Times | None:
 def _read_item(item: Any) -> Times | bool:
     """Read one time. Otherwise tell whether it is merely missing."""
     if isinstance(item, str):
-        # Python would also take any run of digits that starts like a date.
-        if not re.match(r"\s*\d{4}-\d\d-", item):
-            return not item.strip()
-        try:
-            item = dt.datetime.fromisoformat(item.strip())
-        except ValueError:
-            return False
-    elif hasattr(item, "to_timestamp"):
+        return not item.strip()
+    if hasattr(item, "to_timestamp"):
         item = item.to_timestamp()
     elif hasattr(item, "calendar"):  # cftime, whose years may have 360 days
         item = _EPOCH + (item - type(item)(1970, 1, 1, calendar=item.calendar))
@@ -174,69 +192,136 @@ def _gather(items: list[Times | bool]) -> Times | None:
     return read[0]._replace(values=values, offsets=offsets, zone=zone)
 
 
-def _read_spelled(texts: list[Any], spellings: Any, usual: str | None) -> Times | None:
+def _read_text(texts: list[str], usual: str | None) -> Times | None:
     """Read dates in the `usual` spelling, or else in that which spaces them evenly."""
-    if usual and usual in spellings and (times := _spelled(texts, usual)):
-        return times
-    found = [times for s in spellings if (times := _spelled(texts, s))]
-    if not found:
+    given = [text for text in texts if text]
+    if not is_date(given[0]):
         return None
-    found.sort(key=_unevenness)
-    best, *others = found
-    if spellings is _WORDED and any(
-        _unevenness(t) == _unevenness(best) and (t.values != best.values).any()
-        for t in others
-    ):
+    for formats in ([usual] if usual in FORMATS else [], FORMATS):
+        found = parse_dates(given, formats)
+        if found and np.isfinite(found[0].days).all():
+            break
+    else:
+        return None
+    spelling, days, clock, offsets = found[0]
+    is_zoned = np.isfinite(offsets)
+    if is_zoned.any() != is_zoned.all():
+        return None
+    kind, offsets = "zoned" if is_zoned[0] else "naive", np.nan_to_num(offsets)
+    columns = np.full((2, len(texts)), np.nan)
+    columns[:, list(map(bool, texts))] = days + clock - offsets, offsets
+    if len(found) > 1 and _unevenness(found[1]) == _unevenness(found[0]):
         warn(
-            f"Dates such as {texts[0]!r} can be read in several ways, and were read as "
-            f"{show_time(best.values[0], best.kind)}. To be sure, convert them with "
-            "pandas.to_datetime(index, format=...).",
+            f"Dates such as {given[0]!r} can be read in several ways, and were read as "
+            f"{show_time(days[0] + clock[0] - offsets[0], kind)}. To be sure, convert "
+            "them with pandas.to_datetime(index, format=...).",
             DataWarning,
         )
-    return best
+    is_fixed = is_zoned[0] and not np.ptp(offsets)
+    zone = str(dt.timezone(dt.timedelta(seconds=offsets[0]))) if is_fixed else None
+    return Times(columns[0], kind, columns[1], spelling, zone)
 
 
-def _unevenness(times: Times) -> float:
-    """Count the steps that the rows skip or go back."""
-    distances = np.diff(times.values[np.isfinite(times.values)])
-    usual = np.abs(np.median(distances)) if distances.size else 0
-    return np.abs(np.rint(distances / (usual or 1)) - 1).sum()
+def is_date(text: str) -> bool:
+    """Tell whether some format reads this text as a date, with or without a time."""
+    date = split_time(text)[0]
+    return any(_read_day(date, spelling) is not None for spelling in FORMATS)
 
 
-def _spelled(texts: list[str | None], spelling: str) -> Times | None:
-    items: list[Times | bool] = []
-    read_date = cache(_read_date)
-    for text in texts:
-        if not text:
-            items.append(True)
-            continue
-        clock = _TIME_OF_DAY.search(text)
-        value: Any = read_date(text[: clock.start()] if clock else text, spelling)
-        if value is None:
-            return None
-        hour, minute, second, half, zone = clock.groups() if clock else [None] * 5
-        hours = int(hour or 0) % 12 + 12 * (half == "PM") if half else int(hour or 0)
-        value += 3600 * hours + 60 * int(minute or 0) + float(second or 0)
-        offset = 0
-        if zone and zone[0] in "+-":
-            offset = int(f"{zone[0]}60") * (60 * int(zone[1:3]) + int(zone[-2:]))
-        name = zone and str(dt.timezone(dt.timedelta(seconds=offset)))
-        kind = "zoned" if zone else "naive"
-        items.append(Times(value - offset, kind, offset, spelling, name))
-    return _gather(items)
+def parse_dates(texts: Sequence[str], formats: Sequence[Any] = FORMATS) -> list[Dates]:
+    """Read all texts by one format: each plausible one that fits the most of them.
+
+    The readings differ from one another, and the most evenly spaced comes first.
+    """
+    if not formats:
+        return []
+    dates, *numbers = zip(*map(split_time, texts), strict=True)
+    clock, offsets = np.array(numbers)
+    # In 03:00-04:00, 04:00-05:00 and so on, what looks like an offset ends an interval.
+    lengths = (offsets + clock) % 86400
+    if (offsets <= 0).all() and (
+        len(set(lengths)) < len(set(offsets)) or offsets.min() < -12 * 3600
+    ):
+        offsets[:] = np.nan
+    distinct, places = np.unique(np.array(dates, object), return_inverse=True)
+    sample, found = distinct[:: len(distinct) // 8 + 1], {}
+    for spelling in formats:
+        if any(_read_day(date, spelling) is not None for date in sample):
+            days = np.array([_read_day(date, spelling) for date in distinct], float)
+            days = np.where(clock <= 86400, days[places], np.nan)
+            if np.isfinite(days).any():
+                found[spelling] = Dates(spelling, days, clock, offsets)
+    fits = {spelling: np.isfinite(found[spelling].days).sum() for spelling in found}
+    others = [found[s] for s in found if s != "%y %m %d" and fits[s] > len(texts) / 2]
+    # Few write a short year first, so that must at least bring the dates together.
+    if "%y %m %d" in found and any(
+        _spread(other) <= _spread(found["%y %m %d"]) for other in others
+    ):
+        del fits["%y %m %d"]
+    best = [spelling for spelling in fits if fits[spelling] == max(fits.values())]
+    if "." in distinct[0] and any(s.startswith("%d") for s in best):
+        best = [s for s in best if not s.startswith("%m")]  # 05.02.2024 is never May
+    readings = {found[s].days.tobytes(): found[s] for s in reversed(best)}.values()
+    ranked = sorted(readings, key=lambda r: (_unevenness(r), best.index(r.spelling)))
+    if set(best) & set(_PACKED):  # 202401 is a month, unless some other is not
+        return [found["%Y%m"] if "%Y%m" in best else ranked[0]]
+    return ranked
 
 
-def _read_date(text: str, spelling: str) -> float | None:
-    text = " ".join(re.split(r"[-/.,_\s]+", text))
-    if len(text) != _PACKED.get(spelling, len(text)):
+def split_time(text: str) -> tuple[str, float, float]:
+    """Return the date in a text, its seconds since midnight, and its offset or NaN."""
+    text = unicodedata.normalize("NFKC", text).upper().replace("−", "-")
+    start, dash, _ = text.partition(" - ")
+    text = start if dash and ":" in start else text  # an interval goes by its start
+    if bare := _BARE_CLOCK.match(text):
+        date, hour, _, minute, second = bare.groups("00")
+        text = f"{date} {hour}:{minute}:{second}{text[bare.end() :]}"
+    if not (found := _CLOCK.search(text)):
+        return text, 0.0, np.nan
+    hour, minute, second, half, utc, sign, *ahead = found.groups("")
+    hours = int(hour) - 12 * (half != "" and hour == "12")
+    hours += 12 * (half == "P" and hours < 12)
+    clock = 3600 * hours + 60 * int(minute or 0) + float(second.replace(",", ".") or 0)
+    offset = 0.0 if utc else np.nan
+    if sign:
+        offset = int(f"{sign}60") * (60 * int(ahead[0]) + int(ahead[1] or 0))
+    return f"{text[: found.start()]} {text[found.end() :]}".strip(), clock, offset
+
+
+@lru_cache(1024)
+def _fields(date: str) -> list[str]:
+    """Split "FRI, 3RD MAY 2024" into 3, M5 and 2024, whatever the locale."""
+    words = re.findall(r"\d+|[^\d\s\-/.,_:@]+", date)
+    return [_MONTHS.get(word, word) for word in words if not _FILLER.fullmatch(word)]
+
+
+def _read_day(date: str, spelling: str) -> float | None:
+    fields = _fields(date)
+    text = " ".join(fields)
+    shape = len(spelling.split()), _PACKED.get(spelling, len(text))
+    if (len(fields), len(text)) != shape:
         return None
     if spelling == "%G%V":  # a week is read as its Monday
         text, spelling = f"{text}1", "%G%V%u"
     try:
-        date = dt.datetime.strptime(text, spelling)
+        day = dt.datetime.strptime(text, spelling.replace("%b", "M%m"))
     except ValueError:
         return None
-    return (date - _EPOCH).total_seconds() if 1850 <= date.year <= 2200 else None
+    # Many numbers would pass for a date of one or two fields in some far century.
+    is_likely = 1850 <= day.year <= 2200 or (len(fields) == 3 and day.year >= 1000)
+    return (day - _EPOCH).total_seconds() if is_likely else None
+
+
+def _unevenness(dates: Dates) -> float:
+    """Count the steps that the rows skip or go back."""
+    distances = np.diff((dates.days + dates.clock)[np.isfinite(dates.days)])
+    usual = np.abs(np.median(distances)) if distances.size else 0
+    return np.abs(np.rint(distances / (usual or 1)) - 1).sum()
+
+
+def _spread(dates: Dates) -> tuple[bool, float]:
+    """Rank readings: evenly spaced ones first, and then by the time that they span."""
+    return _unevenness(dates) > 0, np.nanmax(dates.days) - np.nanmin(dates.days)
 
 
 def offsets_in(zone: str, seconds: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Telling from the names of its columns what a table of stations holds."""
+"""The one vocabulary of column names, for files and for tables alike."""
 
 import re
 from collections.abc import Iterable
@@ -12,13 +12,45 @@ from graphcs._runtime.aliases import Array
 from graphcs._runtime.warn import warn
 from graphcs.exceptions import DataWarning
 
-# What a column is called that names the node of each row.
-NODE_WORDS = {"id", "station", "node", "sensor", "site", "name", "label", "code"}
-# A column counts as one of these if a word of its name does.
-_LATITUDE = {"lat", "lati", "latitude", "latitudes", "lats"}
-_LONGITUDE = {"lon", "long", "longi", "lng", "longitude", "longitudes", "lons"}
-EAST, NORTH = {"x", "east", "easting"}, {"y", "north", "northing"}
-_HEIGHT = {"alt", "altitude", "elev", "elevation", "height", "hgt"}
+
+def _vocabulary(*lines: str) -> set[str]:
+    return set(" ".join(lines).split())
+
+
+# What a column is called that names the node of each row: surely, or perhaps.
+STATION_WORDS = _vocabulary(
+    "station stations stn estación sensor node site device mote logger location",
+    "stationid sensorid nodeid siteid deviceid moteid locationid",
+)
+NODE_WORDS = STATION_WORDS | {"id", "name", "label", "code"}
+NUMBER_WORDS = {"no", "nr", "number"}  # alone, or as in "station no"
+COUNTER_WORDS = NUMBER_WORDS | _vocabulary("id index row record rec entry scan seq")
+VALUE_WORDS = {"value", "reading", "measurement", "observation"}
+# The parts of a time, from the year to the second, and their short forms.
+CALENDAR = [
+    (_vocabulary(names), _vocabulary(short))
+    for names, short in [
+        ("year jahr année año", "yyyy yy yr"),
+        ("month monat mois mes", "mm mo mon"),
+        ("day doy tag jour día", "dd dy"),
+        ("hour stunde heure hora", "hh hr"),
+        ("minute minuto", "mm mi mn min"),
+        ("second sekunde", "ss sec"),
+    ]
+]
+TIME_WORDS = _vocabulary(
+    "time times date datetime timestamp stamp seconds week utc unix epoch step",
+    "datum zeit uhrzeit zeitstempel fecha",
+).union(*(names for names, _ in CALENDAR))
+_LATITUDE = _vocabulary("lat lati latitude latitudes lats latitud breite breitengrad")
+_LONGITUDE = _vocabulary(
+    "lon long longi lng longitude longitudes lons longitud länge laenge längengrad"
+)
+_EAST, _NORTH = {"x", "east", "easting"}, {"y", "north", "northing"}
+_HEIGHT = _vocabulary("alt altitude elev elevation height hgt höhe")
+PLACE_WORDS = _LATITUDE | _LONGITUDE | {"elevation"}
+AXIS_WORDS = _LATITUDE | _LONGITUDE | _EAST | _NORTH
+END_WORDS = {"source", "from", "src", "origin"}, {"target", "to", "dst", "destination"}
 # Inside a word these count only as a pair that is otherwise alike, as XLAT and XLONG.
 _INSIDE = "lat(?:itud(?:ine|e|o)?)?", "(?:long?|lng)(?:itud(?:ine|e|o)?)?"
 
@@ -41,13 +73,19 @@ def degree_columns(columns: Iterable[Any]) -> list[Any]:
     return names if all(found) else names[:1]
 
 
+def plane_columns(columns: Iterable[Any]) -> list[Any]:
+    """List the columns named like x, then y; two only if one of each."""
+    east, north = columns_called(columns, _EAST), columns_called(columns, _NORTH)
+    return [*east, *north] if east and north else []
+
+
 def warn_if_mixed(points: Array, names: list[Any]) -> None:
     """Warn if distances go by a height alone, or by one that is beside degrees."""
     spreads, small = np.ptp(points, axis=0), abs(points).max(axis=0) <= 360
     widest = int(spreads.argmax())
-    is_height = bool(_words(names[widest]) & _HEIGHT)
+    is_height = bool(words_of(names[widest]) & _HEIGHT)
     # A road or a tunnel is much longer than wide, along one of the first two axes.
-    is_axis = names[widest] in (0, 1) or _words(names[widest]) & (EAST | NORTH)
+    is_axis = names[widest] in (0, 1) or words_of(names[widest]) & (_EAST | _NORTH)
     others = np.delete(spreads, widest)
     if (is_height and len(names) < 3) or (
         not is_axis
@@ -65,8 +103,10 @@ def warn_if_mixed(points: Array, names: list[Any]) -> None:
 
 def name_column(columns: dict[Any, Any], index: Any) -> Any:
     """Return the column that names the nodes, unless the index does; else None."""
-    names = [name for name in columns if _words(name) and _words(name) <= NODE_WORDS]
-    ids = [name for name in names if "name" not in _words(name)]
+    names = [
+        name for name in columns if words_of(name) and words_of(name) <= NODE_WORDS
+    ]
+    ids = [name for name in names if not words_of(name) & {"name", "location"}]
     if index is None or is_default(index):
         text = [name for name in columns if as_numbers(columns[name]) is None]
         return next(iter(ids + names + text), None)
@@ -77,11 +117,17 @@ def name_column(columns: dict[Any, Any], index: Any) -> Any:
 
 def columns_called(columns: Iterable[Any], words: set[str]) -> list[Any]:
     """List the columns that are called one of `words`, or else that mention one."""
-    exact = [name for name in columns if trimmed(name).lower() in words]
-    return exact or [name for name in columns if _words(name) & words]
+    exact = [name for name in columns if is_called(name, words)]
+    return exact or [name for name in columns if words_of(name) & words]
 
 
-def _words(name: Any) -> set[str]:
-    return set(
-        re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", trimmed(name)).lower())
-    )
+def is_called(name: Any, words: set[str]) -> bool:
+    """Tell whether a name is made of these words alone, and perhaps a unit."""
+    text = re.sub(r"[(\[](?!\d+[)\]]).*", "", trimmed(name))  # but node[3] is a name
+    return set() < words_of(text) <= words and not re.search(r"\d", text)
+
+
+def words_of(name: Any) -> set[str]:
+    """Split a name such as "stationID_2" into its words, in lower case."""
+    spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", trimmed(name))
+    return set(re.findall(r"[^\W\d_]+", spaced.lower()))

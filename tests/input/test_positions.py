@@ -64,7 +64,7 @@ def test_an_area_is_no_position():
 
 
 @pytest.mark.parametrize(
-    "names", [("XLAT", "XLONG"), ("gpslat", "gpslon"), ("Latitud", "Longitud")]
+    "names", [("XLAT", "XLONG"), ("gpslat", "gpslon"), ("Breite", "Länge")]
 )
 def test_degrees_are_found_inside_a_word(names):
     table = pd.DataFrame({"HGT": HEIGHT, names[0]: LAT, names[1]: LON}, NAMES)
@@ -82,7 +82,7 @@ def test_the_positions_in_a_netcdf_file_are_found():
 @pytest.mark.parametrize(
     "table",
     [
-        pd.DataFrame({"Breite": LAT, "Länge": LON, "Höhe": HEIGHT}),
+        pd.DataFrame({"N": LAT, "O": LON, "Höhe": HEIGHT}),
         pd.DataFrame({"x": LON, "y": LAT, "z": HEIGHT}),
         pd.DataFrame({"elevation": HEIGHT}),
         np.c_[LAT, LON, HEIGHT],

@@ -116,6 +116,20 @@ def test_times_in_doubt_get_a_warning(index, training, message):
         gaps(index, training)
 
 
+@pytest.mark.parametrize(
+    ("spelling", "text"),
+    [
+        ("%d %B %Y", "12 November 2024"),
+        ("%d%b%Y", "12NOV2024"),
+        ("%Y%m%d%H", "2024111200"),
+        ("%m %d %Y", "11.12.2024"),
+    ],
+)
+def test_a_saved_spelling_still_reads_its_dates(spelling, text):
+    header = {"time_kind": "naive", "time_step": 60, "time_spelling": spelling}
+    assert Clock.unpack(header).wall([text]) == pd.Timestamp("2024-11-12").timestamp()
+
+
 def test_the_step_is_the_one_seen_in_training():
     assert_array_equal(gaps(DATES[:4:3], DATES), [3])
     assert_array_equal(gaps(pd.RangeIndex(3), DATES), [1, 1])

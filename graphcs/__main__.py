@@ -19,7 +19,7 @@ from graphcs._demo import run_demo
 from graphcs._runtime.optional import require
 from graphcs.diagnostics._compare import RIVAL, short
 
-_SETTINGS = list(inspect.signature(datasets.read_network).parameters)[2:]
+_SETTINGS = list(inspect.signature(datasets.read_network).parameters)[2:-1]
 _LEGEND = """
 Errors are in the readings' units. The last two columns are means for an instant:
 numbers sent to the receiver, and numbers passed from a node to its neighbor.
@@ -48,16 +48,9 @@ class _Notices(event.Listener):
 
 
 def _compare(files: list[str], settings: dict[str, Any], options: Any) -> None:
-    readings, graph = datasets.read_network(*files, **settings)
-    cut, (n_rows, n) = 2 * len(readings) // 3, readings.shape
-    print(
-        f"{n} stations and {n_rows:,} rows, from {readings.index[0]} to "
-        f"{readings.index[-1]}; {readings.isna().mean(axis=None):.0%} missing.\n"
-        f"Learning from the first {cut:,} rows, and testing on the rest.",
-        flush=True,
-    )
-    if len(files) == 1:
-        print("Without a file of stations, those that read alike count as neighbors.")
+    readings, graph = datasets.read_network(*files, **settings, verbose=True)
+    cut = 2 * len(readings) // 3
+    print(f"Learning from the first {cut:,} rows, and testing on the rest.", flush=True)
     table, pipelines = diagnostics.compare(
         readings,
         graph,

@@ -1,3 +1,4 @@
+import gzip
 import re
 
 import matplotlib.image
@@ -30,6 +31,7 @@ def files(tmp_path, monkeypatch):
     readings.iloc[70, 3] = None
     readings.to_csv("readings.csv", date_format="%d/%m/%Y %H:%M", na_rep="out of order")
     nx.to_pandas_edgelist(graph).to_csv("edges.csv", index=False)
+    (tmp_path / "cut.csv.gz").write_bytes(gzip.compress(b"a,b\n1,2")[:-9])
     return ["readings.csv", "edges.csv", "dayfirst=True", "na_values=[out of order]"]
 
 
@@ -37,6 +39,7 @@ def files(tmp_path, monkeypatch):
 def test_the_printed_lines_rebuild_the_best_row(files, goal, capsys):
     _main([*files, *goal, "--plot", "table.png"])
     out, scope = capsys.readouterr().out, {}
+    assert "read as '%d %m %Y'" in out
     assert "2024-05-05 17:00" in out
     exec(out[out.index("from sklearn") :], scope)
     best = re.search(r"the best pipeline, (.*):", out)[1]
@@ -54,6 +57,12 @@ def test_the_printed_lines_rebuild_the_best_row(files, goal, capsys):
         ("--max-error 2", "Name its files"),
         ("absent.csv", "absent.csv"),
         ("readings.csv", "Pass dayfirst=True"),
+        ("readings.csv timezone=Europe/Berln", "timezone must be"),
+        ("readings.csv timezone=2", "timezone must be"),
+        ("readings.csv time=when", "time='when' is no column"),
+        ("readings.csv date_format=%d%d", "date_format"),
+        ("readings.csv na_values=... dayfirst=True", "na_values="),
+        ("cut.csv.gz", "damaged"),
         ("readings.csv day_first=True", "none of the settings"),
         ("readings.csv edges.csv edges.csv", "no more"),
     ],

@@ -43,7 +43,7 @@ def find_codes(values: Any) -> dict[float, Array]:
             continue
         readings, is_apart = dense(values[:, nodes]), False
         for value, gap in _extremes(readings, side):
-            repeats = np.count_nonzero(readings[:, varies[nodes]] == value) > 1
+            repeats = bool((readings[:, varies[nodes]] == value).sum() > 1)
             needed = _needed_gap(value, repeats, readings)
             is_apart |= gap > needed
             if is_apart and needed < np.inf:

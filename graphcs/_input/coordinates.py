@@ -231,15 +231,8 @@ def _check_finite(points: Array, labels: Labels | None) -> Array:
     return points
 
 
-class _Geometry(NamedTuple):
-    """A column of points."""
-
-    points: Array  # x and y, or NaN
-    geographic: bool | None  # None if no reference system says
-
-
-def _read_geometry(column: Any) -> _Geometry | None:
-    """Read a column of points; None if it holds other things."""
+def _read_geometry(column: Any) -> tuple[Array, bool | None] | None:
+    """Return any points in a column, and whether they are degrees, if it says."""
     if getattr(getattr(column, "dtype", None), "kind", "O") not in "OUT":
         return None
     items = as_items(column)
@@ -250,7 +243,7 @@ def _read_geometry(column: Any) -> _Geometry | None:
     geographic = getattr(getattr(column, "crs", None), "is_geographic", None)
     if isinstance(first, str) and first.strip().upper().startswith("SRID=4326;"):
         geographic = True
-    return _Geometry(points, geographic)
+    return points, geographic
 
 
 def _point(item: Any) -> tuple[Any, ...] | None:

@@ -53,13 +53,16 @@ _FILLER = re.compile(
 # A time of day without colons, as in 2024013106, 20240131T0630 or 31.1.2024 6.30.
 _BARE_CLOCK = re.compile(
     r"^(\d{8}(?!\d(?:\d\d)*$)|\w+[-/.]\w+[-/.]\d+(?=[T _-]))(?:[T_:-]| +)?"
-    r"(\d\d?)(?:([.H-]?)(\d\d)(?:\3(\d\d))?)?(?![\d:])"
+    r"(\d\d?)(?:([.H-]?)(\d\d)(?:\3(\d\d))?|(?![.,]))(?![\d:])"
 )
 _CLOCK = re.compile(
     r"(?<!\d)(^\d+|\d\d?)(?::([0-5]\d)(?::([0-6]\d(?:[.,]\d+)?))?|(?= ?[AP]M\b))"
     r"(?: ?([AP])\.?M\b\.?)? ?(Z|UTC|GMT)?"
-    r"(?: ?([+-])(\d\d?)(?::?([0-5]\d))?(?: ?[(\[].*| [A-Z]{3,5}$)?)?"
+    r"(?: ?([+-])(2[0-3]|(?<=-)24|[01]?\d)(?::?([0-5]\d))?"
+    r"(?: ?[(\[].*| [A-Z]{3,5}$)?)?"
 )
+# Enough to show that a date or a time was meant, though no format may read it.
+DATED = re.compile(r"\d[-/:]\d|\d\.\d\d?\.\d|[a-z]\W+(19|20)\d\d")
 
 
 class Dates(NamedTuple):
@@ -69,6 +72,7 @@ class Dates(NamedTuple):
     days: Array  # from 1970 to each midnight; NaN where the text does not fit
     clock: Array  # since midnight
     offsets: Array  # from UTC; NaN where none is given
+    zone: dt.timezone | None  # if all have one offset
 
 
 class Times(NamedTuple):
@@ -93,7 +97,7 @@ def read_times(index: Any, spelling: str | None = None) -> Times | None:
         index = index.to_timestamp()
     if (zone := getattr(index, "tz", None)) is not None:
         utc, wall = _seconds(index.tz_convert(None)), _seconds(index.tz_localize(None))
-        return Times(utc, "zoned", wall - utc, zone=_zone_name(zone))
+        return Times(utc, "zoned", wall - utc, zone=zone_name(zone))
     values = np.asarray(index)
     if values.dtype.kind in "Mm":
         return Times(
@@ -128,7 +132,7 @@ def read_packed(numbers: Times, spelling: str | None = None) -> Times | None:
 
 def looks_like_times(index: Any) -> bool:
     """Tell whether an index that could not be read is more than a list of names."""
-    words = set().union(*map(words_of, getattr(index, "names", ())))
+    words = words_of(getattr(index, "names", ""))
     shown = " ".join(str(index[i]) for i in (0, len(index) // 2, -1))
     return bool(
         words & TIME_WORDS
@@ -142,7 +146,7 @@ def _seconds(values: Any) -> Array:
     return (values - zero) / np.timedelta64(1, "s")
 
 
-def _zone_name(zone: Any) -> str | None:
+def zone_name(zone: Any) -> str | None:
     """Name a zone as "Europe/Berlin", or a fixed offset as "UTC-04:00"."""
     name = getattr(zone, "key", None) or getattr(zone, "zone", None)  # or pytz's
     offset = zone.utcoffset(None)
@@ -172,7 +176,7 @@ def _read_item(item: Any) -> Times | bool:
         if (offset := item.utcoffset()) is None:
             value = (item - _EPOCH).total_seconds()
             return Times(value, "naive")
-        value, zone = item.timestamp(), _zone_name(item.tzinfo)
+        value, zone = item.timestamp(), zone_name(item.tzinfo)
         return Times(value, "zoned", offset.total_seconds(), zone=zone)
     if isinstance(item, dt.date | np.datetime64):
         return Times(_seconds(np.datetime64(item)), "naive")
@@ -197,13 +201,13 @@ def _read_text(texts: list[str], usual: str | None) -> Times | None:
     given = [text for text in texts if text]
     if not is_date(given[0]):
         return None
-    for formats in ([usual] if usual in FORMATS else [], FORMATS):
+    for formats in ([usual], FORMATS) if usual in FORMATS else (FORMATS,):
         found = parse_dates(given, formats)
         if found and np.isfinite(found[0].days).all():
             break
     else:
         return None
-    spelling, days, clock, offsets = found[0]
+    spelling, days, clock, offsets, zone = found[0]
     is_zoned = np.isfinite(offsets)
     if is_zoned.any() != is_zoned.all():
         return None
@@ -217,9 +221,7 @@ def _read_text(texts: list[str], usual: str | None) -> Times | None:
             "them with pandas.to_datetime(index, format=...).",
             DataWarning,
         )
-    is_fixed = is_zoned[0] and not np.ptp(offsets)
-    zone = str(dt.timezone(dt.timedelta(seconds=offsets[0]))) if is_fixed else None
-    return Times(columns[0], kind, columns[1], spelling, zone)
+    return Times(columns[0], kind, columns[1], spelling, str(zone) if zone else None)
 
 
 def is_date(text: str) -> bool:
@@ -233,8 +235,6 @@ def parse_dates(texts: Sequence[str], formats: Sequence[Any] = FORMATS) -> list[
 
     The readings differ from one another, and the most evenly spaced comes first.
     """
-    if not formats:
-        return []
     dates, *numbers = zip(*map(split_time, texts), strict=True)
     clock, offsets = np.array(numbers)
     # In 03:00-04:00, 04:00-05:00 and so on, what looks like an offset ends an interval.
@@ -243,6 +243,7 @@ def parse_dates(texts: Sequence[str], formats: Sequence[Any] = FORMATS) -> list[
         len(set(lengths)) < len(set(offsets)) or offsets.min() < -12 * 3600
     ):
         offsets[:] = np.nan
+    zone = dt.timezone(dt.timedelta(0, offsets[0])) if np.ptp(offsets) == 0 else None
     distinct, places = np.unique(np.array(dates, object), return_inverse=True)
     sample, found = distinct[:: len(distinct) // 8 + 1], {}
     for spelling in formats:
@@ -250,7 +251,7 @@ def parse_dates(texts: Sequence[str], formats: Sequence[Any] = FORMATS) -> list[
             days = np.array([_read_day(date, spelling) for date in distinct], float)
             days = np.where(clock <= 86400, days[places], np.nan)
             if np.isfinite(days).any():
-                found[spelling] = Dates(spelling, days, clock, offsets)
+                found[spelling] = Dates(spelling, days, clock, offsets, zone)
     fits = {spelling: np.isfinite(found[spelling].days).sum() for spelling in found}
     others = [found[s] for s in found if s != "%y %m %d" and fits[s] > len(texts) / 2]
     # Few write a short year first, so that must at least bring the dates together.

@@ -19,20 +19,20 @@ def _vocabulary(*lines: str) -> set[str]:
 
 # What a column is called that names the node of each row: surely, or perhaps.
 STATION_WORDS = _vocabulary(
-    "station stations stn estación sensor node site device mote logger location",
-    "stationid sensorid nodeid siteid deviceid moteid locationid",
+    "station stations stn estación estacion sensor node site device mote logger",
+    "location stationid sensorid nodeid siteid deviceid moteid locationid",
 )
 NODE_WORDS = STATION_WORDS | {"id", "name", "label", "code"}
-NUMBER_WORDS = {"no", "nr", "number"}  # alone, or as in "station no"
-COUNTER_WORDS = NUMBER_WORDS | _vocabulary("id index row record rec entry scan seq")
+KEY_WORDS = NODE_WORDS | {"no", "nr", "number"}  # alone, or as in "station no"
+COUNTER_WORDS = _vocabulary("no nr number id index row record rec entry scan seq")
 VALUE_WORDS = {"value", "reading", "measurement", "observation"}
 # The parts of a time, from the year to the second, and their short forms.
 CALENDAR = [
     (_vocabulary(names), _vocabulary(short))
     for names, short in [
-        ("year jahr année año", "yyyy yy yr"),
+        ("year jahr année annee año ano", "yyyy yy yr"),
         ("month monat mois mes", "mm mo mon"),
-        ("day doy tag jour día", "dd dy"),
+        ("day doy tag jour día dia", "dd dy"),
         ("hour stunde heure hora", "hh hr"),
         ("minute minuto", "mm mi mn min"),
         ("second sekunde", "ss sec"),
@@ -49,8 +49,12 @@ _LONGITUDE = _vocabulary(
 _EAST, _NORTH = {"x", "east", "easting"}, {"y", "north", "northing"}
 _HEIGHT = _vocabulary("alt altitude elev elevation height hgt höhe")
 PLACE_WORDS = _LATITUDE | _LONGITUDE | {"elevation"}
-AXIS_WORDS = _LATITUDE | _LONGITUDE | _EAST | _NORTH
 END_WORDS = {"source", "from", "src", "origin"}, {"target", "to", "dst", "destination"}
+STATIONS_FILE_WORDS = KEY_WORDS.union(_LATITUDE, _LONGITUDE, _EAST, _NORTH, *END_WORDS)
+EDGE_WORDS = {
+    "weight": {"weight", "similarity"},
+    "distance": {"distance", "dist", "length", "km", "cost"},
+}
 # Inside a word these count only as a pair that is otherwise alike, as XLAT and XLONG.
 _INSIDE = "lat(?:itud(?:ine|e|o)?)?", "(?:long?|lng)(?:itud(?:ine|e|o)?)?"
 

@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from graphcs._input import headers
 from graphcs._input.codes import find_codes
 from graphcs._input.labels import name_nodes, quote
 from graphcs._input.params import check_choice, check_flag
 from graphcs._runtime.optional import require
-from graphcs._runtime.warn import warn
-from graphcs.exceptions import DataWarning
 from graphcs.graph._build import neighbor_graph
 from graphcs.graph._graph import Graph
 
@@ -21,7 +20,7 @@ def read_network(
     stations: Any = None,
     *,
     time: Any = None,
-    station: str | None = None,
+    station: str | bool | None = None,
     value: str | None = None,
     dayfirst: bool | None = None,
     date_format: str | None = None,
@@ -29,6 +28,7 @@ def read_network(
     decimal: str | None = None,
     na_values: Any = (),
     encoding: str | None = None,
+    verbose: bool = False,
 ) -> tuple[Any, Graph]:
     """Read a network's readings, and its graph, from CSV files.
 
@@ -47,10 +47,12 @@ def read_network(
         a distance. Without this file, each station is joined to the six whose readings
         are nearest to its own over the first two thirds of the rows.
     time : str, list of str or False, optional
-        The column of times, or those of the date and the time of day. False means that
+        The column of times, or those of its parts, the largest first. False means that
         there is none, and that the rows are consecutive.
     station, value : str, optional
         The columns of stations and of readings, where each row is one reading.
+        `station` may also name a column of `stations`, or be False if each station has
+        a column of its own.
     dayfirst : bool, optional
         Whether 02/05/2024 is in May.
     date_format : str, optional
@@ -66,6 +68,8 @@ def read_network(
         Further numbers or words that mark a gap, such as -9999.
     encoding : str, optional
         The encoding of files that are neither Unicode nor Western European.
+    verbose : bool, default=False
+        Print how the files were read, and what was left out.
 
     Returns
     -------
@@ -88,44 +92,63 @@ def read_network(
     >>> graph
     Graph(3 nodes, 2 edges)
     """
-    require("pandas", "read_network")
-    from graphcs.datasets import _readings as reader
-    from graphcs.datasets._sheet import read_sheet
-    from graphcs.datasets._stations import HEADER_WORDS, read_graph
-    from graphcs.datasets._times import TIME_WORDS
+    pandas = require("pandas", "read_network")
+    from graphcs.datasets._readings import read_readings, warn_of_unknown
+    from graphcs.datasets._sheet import Options, read_sheet
+    from graphcs.datasets._stations import read_graph
 
     if dayfirst is not None:
         check_flag("dayfirst", dayfirst)
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
-    if date_format is not None and "%" not in str(date_format):
+    is_format = isinstance(date_format, str) and "%" in date_format
+    if date_format is not None and not is_format:
         check_choice("date_format, without a %,", date_format, _NUMERIC_TIMES)
-    gaps = [na_values] if np.isscalar(na_values) else list(na_values or ())
-    options = reader.Options(
-        time, station, value, dayfirst, date_format, timezone, decimal, gaps
-    )
-    sheet = read_sheet(readings, encoding, TIME_WORDS)
-    frame = reader.read_readings(sheet, options)
+    try:
+        pandas.Timestamp(0, tz=str(timezone) if np.isscalar(timezone) else timezone)
+    except (LookupError, OSError, TypeError, ValueError):
+        like = "'Europe/Berlin' or 'UTC+01:00'"
+        raise ValueError(f"timezone must be like {like}; got {timezone!r}.") from None
+    time = None if time is None else [] if time is False else _listed(time)
+    given = {name for name in (*(time or ()), value) if isinstance(name, str)}
+    sheet, known = read_sheet(readings, encoding, headers.TIME_WORDS, given), set()
+    if stations is not None:
+        places = read_sheet(stations, encoding, headers.STATIONS_FILE_WORDS, set())
+        is_headed = places.named(headers.STATIONS_FILE_WORDS)
+        known = {*places.cells.flat, *(() if is_headed else places.names)}
+    settings = dayfirst, date_format, timezone, decimal, _listed(na_values), known
+    options = Options(time, station, value, *settings)
+    if known and station in places.names and station not in sheet.names:
+        options = options._replace(station=None)
+    frame = read_readings(sheet, options)
     labels = tuple(frame.columns)
     for code, nodes in find_codes(frame.to_numpy()).items():
         names = name_nodes(np.flatnonzero(nodes), labels)
-        warn(
-            f"{sheet.file} holds {code:.10g} at {names}, far from the other readings. "
-            f"If it marks a gap, pass na_values=[{code:.10g}].",
-            DataWarning,
-        )
+        text = f"The value {code:.10g}, at {names}, is far from the other readings"
+        sheet.tell(text, f"If it marks a gap, pass na_values=[{code:.10g}].")
     if stations is None:
-        return frame, _join_alike(frame)
-    sheet = read_sheet(stations, encoding, HEADER_WORDS)
-    graph = read_graph(sheet, labels, decimal)
-    kept = frame.columns.isin(graph.labels)
-    if not kept.all():
-        warn(
-            f"{sheet.file} does not name {quote(list(frame.columns[~kept]))}, so those "
-            "readings were left out. Add or respell any that are stations.",
-            DataWarning,
-        )
-    return frame.loc[:, kept], graph
+        graph = _join_alike(frame)
+        sheet.tell("Without a file of stations, those that read alike are neighbors")
+    else:
+        graph = read_graph(places, labels, station, decimal)
+        kept = frame.columns.isin(graph.labels)
+        warn_of_unknown(sheet, list(frame.columns[~kept]))
+        frame = frame.loc[:, kept]
+        sheet.notes.extend(f"In {places.file}: {note}" for note in places.notes)
+    if verbose:
+        times, step = frame.index, frame.index.to_series().diff().median()
+        sheet.notes[2:2] = [
+            f"Rows: {len(times):,}, from {times[0]} to {times[-1]}, by {step}",
+            f"Stations: {graph.n_nodes}, {quote(list(frame.columns), 5)}; "
+            f"{frame.isna().mean(axis=None):.0%} of their readings are gaps",
+        ]
+        print(sheet.file, *sheet.notes, sep="\n  ")
+    return frame, graph
+
+
+def _listed(items: Any) -> list[Any]:
+    is_many = np.iterable(items) and not isinstance(items, str)
+    return list(items) if is_many else [] if items is None else [items]
 
 
 def _join_alike(frame: Any) -> Graph:

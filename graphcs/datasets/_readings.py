@@ -1,96 +1,98 @@
-"""A file of readings, as a frame of times by stations."""
+"""A file of readings, as a frame of times by stations.
+
+What the user says comes first, then the stations file, and only then a guess. Where
+two readings are plausible the file is refused, and all that is left out is noted.
+"""
 
 import re
 from collections import Counter
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from graphcs._input.labels import quote
+from graphcs._input import headers
+from graphcs._input.dates import setbacks
+from graphcs._input.headers import words_of
+from graphcs._input.labels import find_labels, quote
 from graphcs._runtime.aliases import Array
-from graphcs._runtime.warn import warn
-from graphcs.datasets._sheet import (
-    Sheet,
-    has_numbers,
-    is_called,
-    is_missing,
-    read_numbers,
-    words_of,
-)
-from graphcs.datasets._times import (
-    TIME_WORDS,
-    find_time,
-    is_date,
-    read_dates,
-    without_totals,
-)
-from graphcs.exceptions import DataWarning
+from graphcs.datasets._sheet import Options, Sheet, is_missing, is_number, read_numbers
+from graphcs.datasets._times import is_day, localized, read_time
 
-_NODE_WORDS = {"station", "sensor", "node", "site", "device", "mote", "location"}
-_NODE_WORDS |= {word + "id" for word in _NODE_WORDS}
-STATION_WORDS = _NODE_WORDS | {"id", "name", "code", "label", "number", "no"}
-_VALUE_WORDS = {"value", "reading", "measurement", "observation"}
-_PLACE_WORDS = {"lat", "latitude", "lon", "lng", "long", "longitude", "elevation"}
-_ROW_NUMBER = re.compile(r"|#|no\.?|id|index|row|record|unnamed: 0", re.IGNORECASE)
-
-
-class Options(NamedTuple):
-    """The arguments of `read_network` that settle what a file leaves open."""
-
-    time: Any
-    station: Any
-    value: Any
-    dayfirst: bool | None
-    date_format: str | None
-    timezone: Any
-    decimal: str | None
-    na_values: Sequence[Any]
+_DECIMAL = re.compile(r"-?\d+[.,]\d+")
 
 
 def read_readings(sheet: Sheet, options: Options) -> pd.DataFrame:
     """Read a sheet with a row for each time, for each station or for each reading."""
-    if sum(map(is_date, sheet.names)) > max(2, len(sheet.names) / 2):
-        sheet = _transposed(sheet)
-    data = [n for n in sheet.names if is_date(n) or re.fullmatch(r"-?\d+[.,]\d+", n)]
-    if data and not sheet.named(TIME_WORDS):
+    sheet = sheet.trimmed(_is_data, "units or notes")
+    layout, stations = "time", _known(sheet.names, options)
+    dated = [j for j, n in enumerate(sheet.names) if n not in stations and is_day(n)]
+    is_upright = options.time or is_day(sheet.cells[0, 0])
+    if len(dated) > max(2, len(sheet.names) / 2) and not is_upright:
+        sheet, layout = _transposed(sheet, dated, options), "station"
+        stations, options = {*sheet.names[1:]}, options._replace(station=False)
+    free = [j for j, name in enumerate(sheet.names) if name not in stations]
+    data = [n for n in sheet.names if is_day(n) or _DECIMAL.fullmatch(n)]
+    if data and not (stations or options.time or sheet.named(headers.TIME_WORDS)):
         raise ValueError(
             f"Line {sheet.header_line} of {sheet.file} should be the header, but holds "
             f"{data[0]!r}. Give the file a header with a name for every column."
         )
-    sheet = _without_margins(sheet)
-    sheet, clock, spent = find_time(sheet, options.time)
-    if clock is None:
-        times = pd.RangeIndex(len(sheet.cells))
+    key = sheet.find(options.station, "station") if options.station else None
+    value = sheet.find(options.value, "value") if options.value else None
+    value = None if options.station is False else value
+    free = [j for j in free if j not in (key, value)]
+    sheet, times, spent = read_time(sheet, free, options)
+    others = [j for j in range(len(sheet.names)) if j not in (*spent, value)]
+    if options.station is None:
+        key = _find_station(sheet, others, times, options)
+    others = [j for j in others if j != key]
+    if key is None:
+        columns = _node_columns(sheet, others, sorted({*free} - {*spent}), options)
     else:
-        sheet = without_totals(sheet, clock)
-        times = read_dates(
-            sheet, clock, options.dayfirst, options.date_format, options.decimal
-        )
-    others = [j for j in range(len(sheet.names)) if j not in spent]
-    others = [j for j in others if not _is_row_number(sheet, j)]
-    key = _find_station(sheet, others, times, options)
-    columns = (
-        _node_columns(sheet, others)
-        if key is None
-        else [_find_value(sheet, [j for j in others if j != key], options.value)]
-    )
+        columns = [_find_value(sheet, others, key) if value is None else value]
+        layout = f"reading of {sheet.listed(columns)} at {sheet.listed([key])}"
+        sheet.leave_out("Other columns", sorted({*others} - {*columns}))
+    sheet.notes.insert(0, f"Layout: a row for each {layout}")
     values = read_numbers(sheet, columns, options.decimal, options.na_values)
     if np.isnan(values).all():
         raise ValueError(f"{sheet.file} holds no readings, only gaps.")
-    frame = pd.DataFrame(values, times, [sheet.names[j] for j in columns])
-    nodes = np.full(len(frame), "") if key is None else sheet.cells[:, key]
-    frame = _in_order(frame, nodes, sheet, options.timezone)
-    frame = frame.droplevel(1) if key is None else _pivoted(frame, sheet)
-    return frame.rename_axis(index=None if clock is None else "time", columns="station")
+    frame = pd.DataFrame(values, sheet.lines, [sheet.names[j] for j in columns])
+    if times is not None:
+        frame = _in_order(frame, times, key, sheet, options.timezone)
+    elif key is None:  # without times, a row of gaps still takes its turn
+        lines = np.union1d(sheet.lines, sheet.gap_lines).astype(int)
+        frame = frame.reindex(lines[lines <= sheet.lines[-1]]).reset_index(drop=True)
+        if last := lines[len(frame) :].tolist():
+            sheet.tell(f"Empty rows at the end were left out: lines {quote(last)}", "")
+    else:
+        raise ValueError(
+            f"{sheet.file} has a row for each reading, and no column that is known to "
+            "hold times. Name it with time=, or pass station=False."
+        )
+    return frame.rename_axis(index=None if times is None else "time", columns="station")
 
 
-def _transposed(sheet: Sheet) -> Sheet:
+def _is_data(row: Array) -> bool:
+    bare = (re.fullmatch(r"[-+−(]?[\d.,:eE+\-\s'’]*\d[.)-]?", cell) for cell in row)
+    return any(bare) or any(map(is_day, row[:3]))
+
+
+def _known(names: Any, options: Options) -> set[str]:
+    """Return the names that the stations file has. One alone is a coincidence."""
+    distinct = tuple(set(names) - {""})
+    found = {distinct[i] for i in find_labels(options.known, distinct) if i >= 0}
+    return found if len(found) > 1 else set()
+
+
+def _transposed(sheet: Sheet, dated: list[int], options: Options) -> Sheet:
     """Turn a sheet whose header holds the times, and whose rows are stations."""
-    dated = [j for j, name in enumerate(sheet.names) if is_date(name)]
-    sheet = _without_margins(sheet)
-    key = [*sheet.named(STATION_WORDS), 0][0]
+    dated = list(range(dated[0], dated[-1] + 1))
+    rest = [j for j in range(len(sheet.names)) if j not in dated]
+    keys = [*(j for j in sheet.named(headers.KEY_WORDS) if j in rest), *rest, 0]
+    key = max(keys, key=lambda j: len(_known(sheet.cells[:, j], options)))
+    key = sheet.find(options.station, "station") if options.station else key
+    sheet.leave_out("Other columns", [j for j in rest if j != key])
     times = np.array(sheet.names, dtype=object)[dated]
     return sheet._replace(
         file=f"{sheet.file}, counting its columns as lines,",
@@ -100,88 +102,118 @@ def _transposed(sheet: Sheet) -> Sheet:
     )
 
 
-def _without_margins(sheet: Sheet) -> Sheet:
-    """Drop units and notes above the first row of numbers and below the last."""
-
-    def is_data(row: Array) -> bool:
-        return any(map(is_date, row[:3])) or any(
-            re.fullmatch(r"[-+−(]?[\d.,:eE+\- '’\xa0\u202f]*\d[.)-]?", c) for c in row
-        )
-
-    rows = range(len(sheet.cells))
-    first = next((i for i in rows if is_data(sheet.cells[i])), None)
-    if first is None:
-        raise ValueError(
-            f"{sheet.file} has no readings below its header, on line "
-            f"{sheet.header_line}."
-        )
-    last = next(i for i in reversed(rows) if is_data(sheet.cells[i]))
-    return sheet.rows(slice(first, last + 1))
-
-
-def _is_row_number(sheet: Sheet, column: int) -> bool:
-    """Tell a column that only numbers the rows, or has neither a name nor numbers."""
-    name, cells = sheet.names[column], sheet.cells[:, column]
-    if not name and not has_numbers(cells):
-        return True
-    return (
-        bool(_ROW_NUMBER.fullmatch(name))
-        and len(set(cells)) == len(cells)
-        and all(map(str.isdigit, cells))
-    )
-
-
-def _find_station(
-    sheet: Sheet, columns: list[int], times: pd.Index, options: Options
-) -> int | None:
+def _find_station(sheet: Sheet, free: list[int], times: Any, options: Options) -> Any:
     """Find the column that names each row's station, if a row is one reading."""
-    if options.station is not None:
-        return sheet.find(options.station, "station")
-    named = [j for j in columns if is_called(sheet.names[j], STATION_WORDS)]
-    if times.nunique() < 0.75 * len(times):
-        named = named or [
-            j
-            for j in columns
-            if any(c[:1].isalpha() and not is_missing(c) for c in sheet.cells[:, j])
-            and len(set(zip(times, sheet.cells[:, j], strict=True))) == len(times)
-        ]
-    elif len(columns) > 2:  # then "ID" or "NO" is more likely a station's name
-        named = [j for j in named if words_of(sheet.names[j]) & _NODE_WORDS]
-    counts = {j: len(set(sheet.cells[:, j])) for j in named}
-    found = [j for j in named if 1 < counts[j] < len(times)]
-    if not found and options.value is not None:
+    n, called = len(sheet.cells), sheet.named(headers.KEY_WORDS)
+    instants = np.arange(n) if times is None else pd.factorize(times)[0]
+    repeats = instants.max() + 1 < 0.75 * n
+    is_wide = _known(sheet.names, options) or {*free} <= {*called}
+    if is_wide and not repeats and options.value is None:
+        return None
+    codes = {j: pd.factorize(sheet.cells[:, j])[0] for j in free}
+    codes = {j: codes[j] for j in free if 0 < codes[j].max() < n - 1}
+    called = [j for j in called if j in codes]
+    if repeats:  # then the stations are what tells apart the rows of one time
+        pairs = {j: len(pd.unique(instants * n + codes[j])) for j in codes}
+        least = max(0.9 * max(pairs.values(), default=0), instants.max() + 1)
+        splits = [j for j in codes if pairs[j] > least]
+        called = [j for j in called if j in splits] or called
+    else:
+        splits = [j for j in codes if _has_own_clocks(times, codes[j])]
+        # Among many columns, "ID" or "NO" is more likely a station's name.
+        sure = [j for j in called if words_of(sheet.names[j]) & headers.STATION_WORDS]
+        called = called if len(free) < 3 else sure
+        called = [j for j in called if not _DECIMAL.fullmatch(sheet.cells[0, j])]
+    likely = [j for j in codes if j in called + splits or len(free) == 2]
+    names = {j: {*sheet.cells[:, j]} for j in likely}
+    named = [j for j in likely if len(_known(names[j], options)) > len(names[j]) / 2]
+    words = {j: np.mean([*map(_is_word, names[j])]) for j in likely}
+    text = [j for j in likely if words[j] > (0 if j in splits else 0.5)]
+    found = [j for j in named if j in called] or named or called or text
+    key: Any = max(found, key=lambda j: codes[j].max(), default=None)
+    # Another column may name the same stations or groups of them, but no others.
+    others = found if repeats or not found else sorted({*found, *splits})
+    rivals = [j for j in others if len({*codes[key] * n + codes[j]}) > len(names[key])]
+    if rivals or (not found and (options.value or (splits and not repeats))):
+        choices = [key, *rivals] if found else splits
+        advice = " or ".join(f"station={sheet.names[j]!r}" for j in choices[:3])
         raise ValueError(
-            f"value= is for a file with a row for each reading. Name the column of "
-            f"{sheet.file} that holds the stations, with station=."
+            f"If {sheet.file} has a row for each reading, say which column holds the "
+            f"stations, with {advice or 'station='}. If it has a column for each "
+            "station, pass station=False."
         )
-    return max(found, key=counts.__getitem__, default=None)
+    return key
 
 
-def _find_value(sheet: Sheet, columns: list[int], given: Any) -> int:
-    if given is not None:
-        return sheet.find(given, "value")
+def _has_own_clocks(times: Any, codes: Array) -> bool:
+    """Tell whether the rows of each code keep a steadier beat than all rows do."""
+    if times is None or len(codes) < 5 * (codes.max() + 1):
+        return False
+    rows = pd.Series(_seconds(times), codes).sort_values()
+    steps = rows.diff(), rows.groupby(level=0).diff()
+    usual = [step.quantile(0.25) for step in steps]
+    # The share of all time that passes in steps of the usual length.
+    whole, own = (
+        step[abs(step / length - 1) < 0.1].sum() / (step.sum() or 1)
+        for step, length in zip(steps, usual, strict=True)
+    )
+    # Weekdays also take turns, but a whole day apart.
+    return own > max(0.6, whole + 0.25) and usual[0] < min(usual[1] / 1.5, 86400)
+
+
+def _seconds(times: Any) -> Array:
+    spans = times - times[0]
+    return np.asarray(spans.total_seconds() if spans.dtype.kind == "m" else spans)
+
+
+def _is_word(cell: str) -> bool:
+    return not (is_number(cell) or is_missing(cell))
+
+
+def _counters(sheet: Sheet, columns: list[int]) -> list[int]:
+    """List the columns that only number the logger, or the rows, even with restarts."""
+
+    def counts(cells: Array) -> bool:
+        steps = np.diff(cells.astype(float))
+        return len(set(cells)) == len(cells) or np.mean(abs(steps) == 1) > 0.8
+
+    called = sheet.named(headers.COUNTER_WORDS)
+    called += [j for j in columns if sheet.names[j] in ("", "#", "Unnamed: 0")]
+    whole = [j for j in called if all(map(str.isdecimal, sheet.cells[:, j]))]
+    found = [j for j in whole if counts(sheet.cells[:, j])]
+    keys = [j for j in sheet.named(headers.NODE_WORDS) if sheet.cells[0, j].isdecimal()]
+    found += [j for j in keys if len({*sheet.cells[:, j]}) == 1]
+    return sorted({*found} & {*columns})
+
+
+def _find_value(sheet: Sheet, columns: list[int], key: int) -> int:
+    barred = {*sheet.named(headers.KEY_WORDS), *_counters(sheet, columns)}
     found = [
         j
         for j in columns
-        if not words_of(sheet.names[j]) & _PLACE_WORDS
-        and not is_called(sheet.names[j], STATION_WORDS)
-        and has_numbers(sheet.cells[:, j])
+        if j not in barred and any(map(is_number, sheet.cells[:, j]))
+        if not words_of(sheet.names[j]) & headers.PLACE_WORDS
     ]
-    found = [j for j in found if is_called(sheet.names[j], _VALUE_WORDS)] or found
+    found = [j for j in sheet.named(headers.VALUE_WORDS) if j in found] or found
     if len(found) != 1:
-        names = quote([sheet.names[j] for j in found])
         raise ValueError(
-            f"{sheet.file} has a row for each reading, and numbers that could be the "
-            f"readings in {names or 'no column'}. Name their column with value=."
+            f"{sheet.file} has a row for each reading at {sheet.names[key]!r}, and "
+            f"possible readings in {sheet.listed(found) or 'no column'}. Name theirs "
+            "with value=. If each column is a station, pass station=False."
         )
     return found[0]
 
 
-def _node_columns(sheet: Sheet, columns: list[int]) -> list[int]:
-    """Keep the columns of readings, and not those of remarks or flags."""
-    bare = [j for j in columns if not has_numbers(sheet.cells[:, j])]
-    text = [j for j in bare if not all(map(is_missing, sheet.cells[:, j]))]
-    kept = sorted(set(columns) - set(text))
+def _node_columns(sheet: Sheet, columns: Any, free: Any, options: Options) -> list[int]:
+    """Keep the columns of readings. Only `free` ones may be counters or remarks."""
+    counters, gaps = _counters(sheet, free), {*map(str, options.na_values)}
+    unnamed = [j for j in free if not sheet.names[j]]
+    blank = [j for j in unnamed if all(map(is_missing, sheet.cells[:, j]))]
+    rest = sorted({*free} - {*counters, *blank})
+    bare = [j for j in rest if not any(map(is_number, sheet.cells[:, j]))]
+    text = [j for j in bare if any(map(_is_word, {*sheet.cells[:, j]} - gaps))]
+    unknown = sorted({*rest} - {*text, *unnamed}) if len(free) < len(columns) else []
+    kept = sorted({*columns} - {*counters, *blank, *text, *unknown})
     names = [sheet.names[j] for j in kept]
     if "" in names:
         raise ValueError(
@@ -199,70 +231,69 @@ def _node_columns(sheet: Sheet, columns: list[int]) -> list[int]:
             f"{quote(names) or 'text'}. If each row is one reading, name the columns "
             "with station= and value=."
         )
-    if text:
-        warn(
-            f"These columns of {sheet.file} hold no numbers, and were left out: "
-            f"{quote([sheet.names[j] for j in text])}.",
-            DataWarning,
-        )
+    sheet.leave_out("Columns that number the rows or the logger", counters)
+    sheet.leave_out("Columns that hold no numbers", text, "")
+    warn_of_unknown(sheet, [sheet.names[j] for j in unknown])
     return kept
 
 
-def _in_order(
-    frame: pd.DataFrame, nodes: Array, sheet: Sheet, timezone: Any
-) -> pd.DataFrame:
-    """Index the rows by time and node, each pair once and the oldest first."""
-    times = frame.index
-    if timezone is not None:
-        times = _localized(times, nodes, sheet, timezone)
+def warn_of_unknown(sheet: Sheet, names: list[str]) -> None:
+    """Say which readings are left out because the stations file lacks their names."""
+    if names:
+        text = f"The stations file does not name {quote(names)}, which were left out"
+        sheet.tell(text, "Add or respell any that are stations.")
+
+
+def _in_order(frame: Any, times: Any, key: Any, sheet: Sheet, zone: Any) -> Any:
+    """Give each time one row, the oldest first, and each station a column."""
+    nodes = np.full(len(frame), "") if key is None else sheet.cells[:, key]
+    if key is not None:
+        sheet.refuse(nodes == "", key, "so it names no station. Name it, or delete it.")
+    times = times if zone is None else localized(times, nodes, sheet, zone)
     frame = frame.set_axis(pd.MultiIndex.from_arrays([times, nodes]))
     groups = frame.groupby(level=[0, 1])
     differs = (frame - groups.transform("first")).abs().gt(0).any(axis=1)
     if differs.any():
-        key = frame.index[np.argmax(differs)]
-        lines = sheet.lines[(times == key[0]) & (nodes == key[1])]
+        time, node = frame.index[np.argmax(differs)]
+        rows = np.flatnonzero((times == time) & (nodes == node))[:2]
+        apart = np.flatnonzero(np.not_equal(*sheet.cells[rows]))
         raise ValueError(
-            f"Lines {lines[0]} and {lines[1]} of {sheet.file} give different readings "
-            f"for the time {key[0]}{f' at {key[1]!r}' if key[1] else ''}. Keep one. "
-            "If the clocks went back then, name the zone, as in "
-            "timezone='Europe/Berlin'. If each row is one reading, name the column of "
-            "stations with station=."
+            "Lines {} and {} ".format(*sheet.lines[rows])
+            + f"of {sheet.file} have one time, {time}, but differ in "
+            f"{sheet.listed(apart)}. If such a column holds the time or a part of it, "
+            "name all parts with time=. If it holds stations, pass station=. If the "
+            "clocks went back then, name the zone, as in timezone='Europe/Berlin'. "
+            "Otherwise keep one line."
         )
-    return groups.first()
+    if (repeated := frame.index.duplicated()).any():
+        sheet.tell(f"Merged repeated lines: {quote(sheet.lines[repeated])}")
+    _check_order(times[~repeated], nodes[~repeated], sheet.rows(~repeated))
+    if key is None:
+        return groups.first().droplevel(1)
+    table = groups.first().iloc[:, 0].unstack()
+    if groups.ngroups < 1.5 * len(table):
+        sheet.tell(
+            "The stations seldom report at the same time, so most cells are gaps",
+            "Put them on one clock, as with readings.resample('10min').mean().",
+        )
+    return table
 
 
-def _localized(times: pd.Index, nodes: Array, sheet: Sheet, timezone: Any) -> pd.Index:
-    if not isinstance(times, pd.DatetimeIndex):
-        raise ValueError(f"timezone= needs dates, and {sheet.file} has none.")
-    if times.tz is not None:
-        return times.tz_convert(timezone)
-    # Of an hour that occurs twice, the earlier one is in summer time.
-    keep = "first" if times[0] <= times[-1] else "last"
-    earlier = ~pd.MultiIndex.from_arrays([times, nodes]).duplicated(keep)
-    local = times.tz_localize(timezone, ambiguous=earlier, nonexistent="NaT")
-    if local.hasnans:
-        row = np.argmax(local.isna())
-        raise ValueError(
-            f"Line {sheet.lines[row]} of {sheet.file} has the time {times[row]}, which "
-            f"the clocks skipped in {timezone}. If the logger ignores summer time, "
-            "leave timezone out."
-        )
-    return local
-
-
-def _pivoted(readings: pd.DataFrame, sheet: Sheet) -> pd.DataFrame:
-    nodes = readings.index.get_level_values(1)
-    if (nodes == "").any():
-        raise ValueError(
-            f"The reading at {readings.index[np.argmax(nodes == '')][0]} in "
-            f"{sheet.file} names no station. Name it, or delete the line."
-        )
-    frame = readings.iloc[:, 0].unstack()
-    if len(readings) < 1.5 * len(frame):
-        warn(
-            f"The stations in {sheet.file} seldom report at the same time, so most "
-            "cells are gaps. Put them on one clock, as with "
-            "readings.resample('10min').mean().",
-            DataWarning,
-        )
-    return frame
+def _check_order(times: Any, nodes: Array, sheet: Sheet) -> None:
+    """Say that rows are sorted, unless that would shuffle the two runs of one hour."""
+    steps = pd.Series(_seconds(times)).groupby(nodes).diff().to_numpy()
+    fewer = min(np.flatnonzero(steps < 0), np.flatnonzero(steps > 0), key=len)
+    if not (steps < 0).any():
+        return
+    is_local = isinstance(times, pd.DatetimeIndex) and times.tz is None
+    for row in fewer if is_local and len(fewer) < len(times) / 8 else ():
+        before = np.flatnonzero(nodes[:row] == nodes[row])[-1]
+        if setbacks(times[before].timestamp(), times[row].timestamp()):
+            raise ValueError(
+                f"The time steps back on line {sheet.lines[row]} of {sheet.file}, as "
+                "clocks do in autumn. Name the zone, as in timezone='Europe/Berlin'."
+            )
+    # The rows of a long table often come in no order, but a logger's do.
+    advice = None if len(fewer) == 0 or nodes[0] else "Check the logger's clock."
+    where = f", from line {sheet.lines[fewer[0]]}" if len(fewer) else ""
+    sheet.tell(f"The rows were sorted, as they were not oldest first{where}", advice)

@@ -6,16 +6,21 @@ import gzip
 import io
 import re
 import unicodedata
+import zlib
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from graphcs._input.dates import DATED
+from graphcs._input.headers import is_called
 from graphcs._input.labels import find_labels, quote
 from graphcs._runtime.aliases import Array
+from graphcs._runtime.warn import warn
+from graphcs.exceptions import DataWarning
 
 _SEPARATORS = "\t;|,"
 _N_SAMPLE_ROWS = 100  # in which the separator and the header are looked for
@@ -36,6 +41,20 @@ _NUMBER = {
 }
 
 
+class Options(NamedTuple):
+    """The arguments of `read_network` that settle what a file leaves open."""
+
+    time: list[Any] | None
+    station: Any
+    value: Any
+    dayfirst: bool | None
+    date_format: str | None
+    timezone: Any
+    decimal: str | None
+    na_values: Sequence[Any]
+    known: set[str]  # the cells of the stations file
+
+
 class Sheet(NamedTuple):
     """A table of text, which remembers where each cell stood in its file."""
 
@@ -45,18 +64,20 @@ class Sheet(NamedTuple):
     header_line: int
     cells: Array
     lines: Array
+    gap_lines: list[int]  # below the header, with nothing but gaps
+    notes: list[str]  # on how it was read, shared by all parts of a sheet
 
     def rows(self, which: Any) -> "Sheet":
         """Keep some of the rows."""
         return self._replace(cells=self.cells[which], lines=self.lines[which])
 
-    def named(self, words: Collection[str]) -> list[int]:
+    def named(self, words: set[str]) -> list[int]:
         """List the columns whose names consist of these words alone."""
         return [j for j, name in enumerate(self.names) if is_called(name, words)]
 
     def find(self, name: Any, argument: str) -> int:
         """Find the column that the user named in `argument`."""
-        if (column := find_labels([name], tuple(self.names))[0]) < 0:
+        if (column := find_labels([str(name)], tuple(self.names))[0]) < 0:
             raise ValueError(
                 f"{argument}={name!r} is no column of {self.file}, which has "
                 f"{quote(self.names)}."
@@ -70,58 +91,88 @@ class Sheet(NamedTuple):
             f"in column {self.names[column]!r}"
         )
 
+    def listed(self, columns: Iterable[int]) -> str:
+        """Name some columns for a message."""
+        return quote([self.names[j] for j in columns])
 
-def words_of(name: str) -> set[str]:
-    """Split a name such as "stationID (WMO)" into words, without the bracket."""
-    name = re.sub(r"[(\[].*", "", unicodedata.normalize("NFKC", name))
-    return set(re.findall(r"[^\W_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+    def refuse(self, rows: Any, column: int, reason: str) -> None:
+        """Raise an error about the first of the marked rows, if there is any."""
+        if np.any(rows):
+            raise ValueError(f"{self.cite(np.argmax(rows), column)}, {reason}")
+
+    def tell(self, text: str, advice: str | None = None) -> None:
+        """Note how the file was read. What comes with advice is also a warning."""
+        self.notes.append(text)
+        if advice is not None:
+            warn(f"Reading {self.file}: {text}. {advice}".strip(), DataWarning)
+
+    def leave_out(self, what: str, columns: list[int], advice: Any = None) -> None:
+        """Tell of columns that are not used."""
+        if columns:
+            self.tell(f"{what} were left out: {self.listed(columns)}", advice)
+
+    def trimmed(self, is_kept: Any, what: str, advice: Any = None) -> "Sheet":
+        """Leave out the rows above the first that is kept, and below the last."""
+        rows = range(len(self.cells))
+        first = next((i for i in rows if is_kept(self.cells[i])), None)
+        if first is None:
+            raise ValueError(
+                f"{self.file} has no readings below its header, on line "
+                f"{self.header_line}."
+            )
+        end = next(i for i in reversed(rows) if is_kept(self.cells[i])) + 1
+        if lines := [*self.lines[:first], *self.lines[end:]]:
+            self.tell(f"Lines with {what} were left out: {quote(lines)}", advice)
+        return self.rows(slice(first, end))
 
 
-def is_called(name: str, words: Collection[str]) -> bool:
-    """Tell whether a name consists of these words alone."""
-    own = words_of(name)
-    return bool(own) and own.issubset(words)
+def is_number(text: str) -> bool:
+    """Tell whether a cell starts as a number does, and is no date or time of day."""
+    return _has_numbers([text]) and not DATED.search(text)
 
 
-def has_numbers(cells: Iterable[str]) -> bool:
+def _has_numbers(cells: Iterable[str]) -> bool:
     """Tell whether some cell starts as a number or a numeric date does."""
     return any(map(_STARTS_WITH_NUMBER.match, cells))
 
 
-def read_sheet(source: Any, encoding: str | None, keywords: Collection[str]) -> Sheet:
-    """Read a path or an open file. `keywords` are words that suggest the header."""
+def read_sheet(source: Any, encoding: Any, keywords: set[str], given: Any) -> Sheet:
+    """Read a path or an open file. `given` names and `keywords` suggest the header."""
     file, text = _read_text(source, encoding)
     text = unicodedata.normalize("NFC", text)  # so that ö has one spelling
     separator = _find_separator(text)
-    numbered = list(_split(text, separator, file))
-    if not numbered:
+    rows = dict(_split(text, separator, file))
+    lines = [line for line, row in rows.items() if not all(map(is_missing, row))]
+    if not lines:
         raise ValueError(f"{file} is empty. Save it again.")
-    top = _find_header([row for _, row in numbered[:_N_SAMPLE_ROWS]], keywords)
-    header_line, names = numbered[top]
+    top = _find_header([rows[line] for line in lines[:_N_SAMPLE_ROWS]], keywords, given)
+    header_line, names = lines[top], rows[lines[top]]
     if len(names) < 2:
         raise ValueError(
             f"{file} has only one column. Separate the cells with commas, semicolons "
             "or tabs."
         )
+    gaps = [n for n in rows.keys() - {*lines} if n > header_line and len(rows[n]) > 1]
     # Files that were joined end to end repeat their header.
-    body = [
-        (line, row)
-        for line, row in numbered[top + 1 :]
-        if row != names and not (row[0].startswith("#") and not has_numbers(row[1:]))
-    ]
-    width = max([len(names), *(len(row) for _, row in body)])
-    cells = np.full((len(body), width), "", dtype=object)
-    for i, (line, row) in enumerate(body):
-        if has_numbers(row[len(names) :]):
+    body = {
+        line: row
+        for line in lines[top + 1 :]
+        if (row := rows[line]) != names and (row[0][:1] != "#" or _has_numbers(row[1:]))
+    }
+    cells = np.full((len(body), len(names)), "", dtype=object)
+    for i, (line, row) in enumerate(body.items()):
+        if _has_numbers(row[len(names) :]):
             raise ValueError(
                 f"Line {line} of {file} has {len(row)} cells, but the header on line "
                 f"{header_line} has {len(names)}. Name every column, and quote any "
                 f"number or text that holds {separator!r}."
             )
-        cells[i, : len(row)] = row
-    lines = np.array([line for line, _ in body], dtype=int)
-    sheet = Sheet(file, separator, names, header_line, cells[:, : len(names)], lines)
-    _check_not_cut(sheet, [len(row) for _, row in body])
+        cells[i, : len(row)] = row[: len(names)]
+    kept = np.array(list(body), dtype=int)
+    sheet = Sheet(file, separator, names, header_line, cells, kept, gaps, [])
+    if other := sorted({*lines} - {header_line, *body}):
+        sheet.tell(f"Lines of titles or comments were left out: {quote(other)}")
+    _check_not_cut(sheet, list(map(len, body.values())))
     return sheet
 
 
@@ -140,7 +191,10 @@ def _read_text(source: Any, encoding: str | None) -> tuple[str, str]:
     if isinstance(data, str):
         return file, data.removeprefix("\ufeff")
     if data.startswith(b"\x1f\x8b"):
-        data = gzip.decompress(data)
+        try:
+            data = gzip.decompress(data)
+        except (EOFError, OSError, zlib.error) as error:
+            raise ValueError(f"{file} is damaged: {error}. Copy it again.") from error
     if data.startswith(_NOT_TEXT):
         raise ValueError(
             f"{file} is a workbook, an archive or another binary file. Save the table "
@@ -164,7 +218,7 @@ def _decode(data: bytes, encoding: str | None, file: str) -> str:
     for attempt in attempts:
         try:
             return data.decode(attempt)
-        except UnicodeDecodeError:
+        except (LookupError, UnicodeError):
             continue
     raise ValueError(
         f"{file} is not in {encoding or 'UTF-8'}. Name its encoding, as in "
@@ -173,7 +227,7 @@ def _decode(data: bytes, encoding: str | None, file: str) -> str:
 
 
 def _split(text: str, separator: str, file: str) -> Iterator[tuple[int, list[str]]]:
-    """Yield the line number and the cells of each row that is not blank."""
+    """Yield the line number and the cells of each row."""
     if separator == " ":
         text = re.sub(r"(?m)^ +| +(?=\r?$)", "", text)
     stream = io.StringIO(text, newline=None)
@@ -181,13 +235,11 @@ def _split(text: str, separator: str, file: str) -> Iterator[tuple[int, list[str
     line = 1
     try:
         for row in reader:
-            # An unclosed quote would swallow the rows after it without complaint.
-            if reader.line_num > line and any(
-                re.search(rf"\n[^\n]*{re.escape(separator)}[^\n]*\d", c) for c in row
-            ):
+            # An unclosed quote would swallow a row's worth of cells without complaint.
+            inner = [c.split(separator) for c in row if "\n" in c]
+            if any(len(c) >= len(row) and _has_numbers(c[1:]) for c in inner):
                 raise csv.Error("a quoted cell runs on into the next rows")
-            if any(row := list(map(str.strip, row))):
-                yield line, row
+            yield line, list(map(str.strip, row))
             line = reader.line_num + 1
     except csv.Error as error:
         raise ValueError(
@@ -205,23 +257,23 @@ def _find_separator(text: str) -> str:
         return max(counts.values(), default=0)
 
     best = max(_SEPARATORS, key=agreement)
-    spaced = sum(best not in line and has_numbers(line.split()[1:]) for line in lines)
+    spaced = sum(best not in line and _has_numbers(line.split()[1:]) for line in lines)
     return " " if spaced > sum(best in line for line in lines) else best
 
 
-def _find_header(rows: list[list[str]], keywords: Collection[str]) -> int:
+def _find_header(rows: list[list[str]], keywords: set[str], given: Any) -> int:
     """Take the first row that names the most columns, preferring familiar names.
 
     Titles, export details and rows of group names or units have fewer distinct cells.
     """
     filled = np.median([sum(map(bool, row)) for row in rows])
 
-    def merit(i: int) -> tuple[bool, int]:
+    def merit(i: int) -> tuple[bool, bool, int]:
         # The first name may be blank, as pandas leaves it.
         row = [rows[i][0] or "index", *filter(None, rows[i][1:])]
         familiar = any(is_called(cell, keywords) for cell in rows[i])
         is_detail = len(row) < max(filled / 2, 2) or re.search(r"\d[-/.:]\d", row[-1])
-        return familiar and not is_detail, len(set(row))
+        return {*row} >= given, familiar and not is_detail, len(set(row))
 
     return max(range(len(rows)), key=merit)
 
@@ -235,7 +287,7 @@ def _check_not_cut(sheet: Sheet, lengths: list[int]) -> None:
     short = [
         i
         for i, length in enumerate(lengths)
-        if length < full and has_numbers(sheet.cells[i, 1:length])
+        if length < full and _has_numbers(sheet.cells[i, 1:length])
     ]
     omits_empty_cells = len(short) > 1 and not any(
         length >= full and not last
@@ -279,6 +331,8 @@ def read_numbers(
     as_point, as_comma = np.isfinite(point), np.isfinite(comma)
     if (unread := ~(as_point | as_comma | is_gap)).any():
         advice = f", or pass na_values=[{spellings[unread][0]!r}] if it marks a gap"
+        if is_number(spellings[unread][0]) and unread.sum() > 1:
+            advice = ": a number must stand alone, without a unit or a flag"
         raise ValueError(
             f"{cite(unread)}, which is not a finite number. Correct it"
             f"{advice * (na_values is not None)}."

@@ -5,54 +5,34 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from graphcs._input import headers
 from graphcs._input.labels import find_labels, quote
 from graphcs._runtime.aliases import Array, Labels
-from graphcs._runtime.warn import warn
-from graphcs.datasets._readings import STATION_WORDS
-from graphcs.datasets._sheet import Sheet, read_numbers, words_of
-from graphcs.exceptions import DataWarning
+from graphcs.datasets._sheet import Sheet, read_numbers
 from graphcs.graph._graph import Graph, components
 
-# The first pair of axes that a file has is used.
-_AXES = (
-    {
-        "latitude": {"lat", "lati", "latitude", "latitud", "xlat", "breite"},
-        "longitude": {"lon", "long", "lng", "longitude", "longitud", "xlong", "länge"},
-    },
-    {"x": {"x", "east", "easting"}, "y": {"y", "north", "northing"}},
-)
-_ENDS = {"source", "from", "src", "origin"}, {"target", "to", "dst", "destination"}
-_EDGE_VALUES = {
-    "weight": {"weight", "similarity"},
-    "distance": {"distance", "dist", "length", "km", "cost"},
-}
-HEADER_WORDS = STATION_WORDS.union(*_AXES[0].values(), *_AXES[1].values(), *_ENDS)
 
-
-def read_graph(sheet: Sheet, labels: Labels, decimal: str | None) -> Graph:
+def read_graph(sheet: Sheet, labels: Labels, given: Any, decimal: Any) -> Graph:
     """Build the graph on those of `labels` that the sheet names, in their order."""
     if not len(sheet.cells) and (find_labels(sheet.names, labels) < 0).all():
         raise ValueError(f"{sheet.file} has no stations below its header.")
-    nodes = _match(sheet, labels)
-    with_header = np.vstack([find_labels(sheet.names, labels), nodes])
+    with_header = _match(
+        np.vstack([np.array(sheet.names, object), sheet.cells]), labels
+    )
     named = [len(set(column[column >= 0])) for column in with_header.T]
     if max(named) < max(2, len(labels) / 4):
         raise ValueError(
             f"No column of {sheet.file} names the stations that have readings, such "
             f"as {quote(labels, 3)}. Spell them alike in both files."
         )
-    ends = [j for words in _ENDS for j in _mentioning(sheet, words)]
+    ends = [j for words in headers.END_WORDS for j in _mentioning(sheet, words)]
     if len(sheet.names) > 2:  # then "source" may say where a position was looked up
         ends = [j for j in ends if named[j]]
     if len(ends) != 2 and (axes := _find_axes(sheet)):
-        ids = sheet.named(STATION_WORDS)
-        key = max(
-            (j for j in range(len(named)) if j not in axes.values()),
-            key=lambda j: (named[j], j in ids, bool(sheet.names[j])),
-            default=None,
-        )
-        if key is not None and named[key]:
-            return _from_positions(sheet, nodes[:, key], axes, labels, decimal)
+        counts = {j: n for j, n in enumerate(named) if n and j not in axes.values()}
+        if counts:
+            nodes = with_header[1:, _find_key(sheet, with_header[1:], counts, given)]
+            return _from_positions(sheet, nodes, axes, labels, decimal)
     if len(ends) != 2:
         often = (with_header >= 0).mean(axis=0) >= 0.5
         ends = [j for j in np.flatnonzero(often).tolist() if sheet.names[j]]
@@ -67,41 +47,58 @@ def read_graph(sheet: Sheet, labels: Labels, decimal: str | None) -> Graph:
 
 def _find_axes(sheet: Sheet) -> dict[str, int]:
     """Find the columns of coordinates, if there are any."""
-    for axes in _AXES:
-        found = {axis: _mentioning(sheet, words) for axis, words in axes.items()}
-        if all(found.values()):
-            if "x" in axes and (height := sheet.named({"z"})):
-                found["z"] = height
-            if any(len(columns) > 1 for columns in found.values()):
-                names = [sheet.names[j] for js in found.values() for j in js]
-                raise ValueError(
-                    f"{sheet.file} has several columns for one coordinate: "
-                    f"{quote(names)}. Keep one for each."
-                )
-            return {axis: columns[0] for axis, columns in found.items()}
-    return {}
+    axes, names = ["longitude", "latitude"], headers.degree_columns(sheet.names)
+    if len(names) < 2:
+        axes, names = ["x", "y"], headers.plane_columns(sheet.names)
+    if len(names) > 2:
+        raise ValueError(
+            f"{sheet.file} has several columns for one coordinate: {quote(names)}. "
+            "Keep one for each."
+        )
+    columns = [*map(sheet.names.index, names)]
+    columns += sheet.named({"z"}) if names and "x" in axes else []
+    return dict(zip([*axes, "z"], columns, strict=False))
+
+
+def _find_key(sheet: Sheet, nodes: Array, counts: Any, given: Any) -> int:
+    """Find the column that names the stations, given how many each column names."""
+    # A column that is called like a station's is likelier than one called "No".
+    rank = np.array([int(bool(name)) for name in sheet.names])
+    rank[sheet.named(headers.KEY_WORDS)] = 2
+    rank[sheet.named(headers.COUNTER_WORDS - {"id"})] = 0
+    key = max(counts, key=lambda j: (counts[j], rank[j]))
+    for j in counts:
+        if sheet.names[j] == given and counts[j] >= counts[key] / 2:
+            return j
+    # Row numbers name many stations by accident, perhaps more than the true names do.
+    steps = np.diff(pd.to_numeric(sheet.cells[:, key], errors="coerce"))
+    least = counts[key] / (2 if (steps == 1).all() else 1)
+    differs = ((nodes != nodes[:, [key]]) & (nodes >= 0)).any(axis=0)
+    rivals = [j for j in counts if counts[j] >= least and differs[j]]
+    if rivals and rank[rival := rivals[rank[rivals].argmax()]] >= rank[key]:
+        raise ValueError(
+            f"Two columns of {sheet.file} could name the stations. Pass "
+            f"station={sheet.names[key]!r} or station={sheet.names[rival]!r}."
+        )
+    return key
 
 
 def _mentioning(sheet: Sheet, words: set[str]) -> list[int]:
-    """List the columns that are called one of `words`, or else that mention one."""
-    return sheet.named(words) or [
-        j for j, name in enumerate(sheet.names) if words_of(name) & words
-    ]
+    return [*map(sheet.names.index, headers.columns_called(sheet.names, words))]
 
 
-def _match(sheet: Sheet, labels: Labels) -> Array:
+def _match(cells: Array, labels: Labels) -> Array:
     """Give the position in `labels` of the station that each cell names, or -1."""
-    codes, spellings = pd.factorize(sheet.cells.ravel())
-    return find_labels(spellings, labels)[codes].reshape(sheet.cells.shape)
+    codes, spellings = pd.factorize(cells.ravel())
+    return find_labels(spellings, labels)[codes].reshape(cells.shape)
 
 
 def _from_positions(
-    sheet: Sheet,
-    nodes: Array,
-    axes: dict[str, int],
-    labels: Labels,
-    decimal: str | None,
+    sheet: Sheet, nodes: Array, axes: dict[str, int], labels: Labels, decimal: Any
 ) -> Graph:
+    if (nodes < 0).any():
+        lines = quote(sheet.lines[nodes < 0])
+        sheet.tell(f"Lines of stations without readings were left out: {lines}")
     sheet, nodes, columns = sheet.rows(nodes >= 0), nodes[nodes >= 0], [*axes.values()]
     if "latitude" in axes:  # degrees have no thousands
         decimal = "," if "," in "".join(sheet.cells[:, columns].flat) else "."
@@ -122,9 +119,7 @@ def _from_positions(
     return Graph.from_coordinates(table, labels=[labels[i] for i in table.index])
 
 
-def _from_edges(
-    sheet: Sheet, ends: list[int], labels: Labels, decimal: str | None
-) -> Graph:
+def _from_edges(sheet: Sheet, ends: list[int], labels: Labels, decimal: Any) -> Graph:
     if (find_labels([sheet.names[j] for j in ends], labels) >= 0).all():
         if len(sheet.names) > 2:
             raise ValueError(
@@ -135,25 +130,19 @@ def _from_edges(
             cells=np.vstack([np.array(sheet.names, dtype=object), sheet.cells]),
             lines=np.r_[sheet.header_line, sheet.lines],
         )
-    nodes = _match(sheet, labels)[:, ends]
+    nodes = _match(sheet.cells[:, ends], labels)
     is_edge = (nodes >= 0).any(axis=1)  # not units or notes
     sheet, nodes = sheet.rows(is_edge), nodes[is_edge]
-    if (blank := np.argwhere(sheet.cells[:, ends] == "")).size:
-        raise ValueError(
-            f"{sheet.cite(blank[0, 0], ends[blank[0, 1]])}. Give each edge two ends."
-        )
+    for end in ends:
+        sheet.refuse(sheet.cells[:, end] == "", end, "but an edge needs two ends.")
     # Nodes without readings are numbered after the others, and dropped at the end.
     nodes[nodes < 0] = len(labels) + pd.factorize(sheet.cells[:, ends][nodes < 0])[0]
     table = {"source": nodes[:, 0], "target": nodes[:, 1]}
     options: dict[str, Any] = {}
-    for kind, words in _EDGE_VALUES.items():
+    for kind, words in headers.EDGE_WORDS.items():
         if found := [j for j in _mentioning(sheet, words) if j not in ends]:
             table[kind] = read_numbers(sheet, found[:1], decimal)[:, 0]
-            if (bad := np.flatnonzero(~(table[kind] >= 0))).size:
-                raise ValueError(
-                    f"{sheet.cite(bad[0], found[0])}. Give each edge a {kind} of at "
-                    "least 0."
-                )
+            sheet.refuse(~(table[kind] >= 0), found[0], f"but a {kind} is at least 0.")
             options = {kind: kind}
             break
     whole = Graph.from_edges(table, **options)
@@ -162,9 +151,8 @@ def _from_edges(
     adjacency = whole.adjacency[: len(kept), : len(kept)]
     graph = Graph(adjacency, labels=[labels[i] for i in kept])
     if components(graph).max() > components(whole).max():
-        warn(
-            f"Without the nodes that have no readings, the edges of {sheet.file} fall "
-            "into separate parts. To keep such a node, give it an empty column.",
-            DataWarning,
+        sheet.tell(
+            "Without the nodes that lack readings, the edges fall into separate parts",
+            "To keep such a node, give it an empty column.",
         )
     return graph

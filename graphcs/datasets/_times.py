@@ -1,275 +1,268 @@
 """Finding and reading the columns of a file that say when each row was read."""
 
 import re
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from graphcs._input.labels import quote
-from graphcs._runtime.warn import warn
-from graphcs.datasets._sheet import Sheet, read_numbers
-from graphcs.exceptions import DataWarning
+from graphcs._input.dates import DATED, FORMATS, is_date, parse_dates, split_time
+from graphcs._input.headers import CALENDAR, COUNTER_WORDS, TIME_WORDS
+from graphcs._runtime.aliases import Array
+from graphcs.datasets._sheet import Options, Sheet, read_numbers
 
-_CALENDAR = "year", "month", "day", "hour", "minute", "second"
-TIME_WORDS = {*_CALENDAR, "time", "date", "datetime", "timestamp", "stamp", "seconds"}
-TIME_WORDS |= {"week", "utc", "unix", "epoch", "step", "datum", "zeit"}
-_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_YEAR_FIRST = r"^(\d{4})[-/.年] ?(\d\d?)(?:[-/.月] ?(\d\d?)日?)?(?![\d.])[T_, ]*(.*)"
-_YEAR_LAST = r"^(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?!\d)[T_, ]*(.*)"
-_NUMERAL = r"[-+]?[\d.,]+([eE][-+]?\d+)?"
-_CLOCK = r"\d+:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?"
-_OFFSET = r":\d\d(?:\.\d+)?(?: ?[AP]M)? ?(Z|[+-]\d\d(?::?\d\d)?)$"
-_DATE = re.compile(
-    rf"\d{{1,4}}([-/.])\d\d?\1\d|\d{{4}}(-\d\d$|年)|\d{{8}}[T ]\d"
-    rf"|(\w+,? )?(\d\d?\w{{0,2}}[-. ]*)?{_MONTH}[-. ]+\d",
-    re.IGNORECASE,
-)
-# Formats of dates that are written as digits alone, by their length.
-_COMPACT = {n: "%Y%m%d%H%M%S"[: n - 2] for n in range(6, 15, 2)}
 _UNITS = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _UNIX_SECONDS = 6e8, 4e9  # 1989 to 2096
 _EXCEL_DAYS = 25569, 73051  # 1970 to 2100
+_ZONE_NAME = re.compile(r"(?<=[\dM]) (?!UTC|GMT|[AP]M)[A-Z]{3,5}$")
 
 
-def find_time(sheet: Sheet, given: Any) -> tuple[Sheet, int | None, list[int]]:
-    """Find the column of times, and join to it any parts that other columns hold.
+def is_day(text: str) -> bool:
+    """Tell a date from a reading. A number must be as long as 20240131 to be one."""
+    return not re.fullmatch(r"[-+]?(\d{,7}|\d*[.,]\d*)", text) and is_date(text)
 
-    Return the new sheet, that column or None, and all columns that concern time.
-    """
-    if given is False:
-        return sheet, None, []
-    sample = sheet.cells[np.linspace(0, len(sheet.cells) - 1, 9).astype(int)]
-    dates = [j for j, cells in enumerate(sample.T) if sum(map(is_date, cells)) > 4]
-    clocks = [j for j, cells in enumerate(sample.T) if sum(map(is_clock, cells)) > 4]
-    named = sheet.named(TIME_WORDS)
-    units = [sheet.named({unit})[:1] for unit in _CALENDAR]
-    hours = clocks[:1] or (units[3] and units[3] + units[4] + units[5])
-    if given is not None:
-        names = given if isinstance(given, list | tuple) else [given]
-        parts = [sheet.find(name, "time") for name in names]
-    elif day := dates[:1] or sheet.named({"date"})[:1]:
-        hours = hours or [j for j in sheet.named({"time"}) if j not in dates]
-        is_whole = any(":" in cell for cell in sample[:, day[0]])
-        parts = day if is_whole else day + hours
-    elif units[0] and units[1]:
-        parts = units[0] + units[1] + (units[2] and units[2] + hours)
+
+def read_time(sheet: Sheet, free: list[int], options: Options) -> tuple[Any, Any, Any]:
+    """Return the rows that have a time, the times or None, and the columns of times."""
+    if options.time is None:
+        parts, spare = _find_time(sheet, free, options)
     else:
-        parts = clocks[:1] or named[:1] or ([0] if _counts_time(sheet) else [])
+        parts, spare = [sheet.find(name, "time") for name in options.time], []
+    advice = "To take the time from them, or to keep them as stations, pass time=."
+    sheet.leave_out("Further columns of times", sorted({*spare} - {*parts}), advice)
     if not parts:
-        return sheet, None, []
-    n_date_parts = 3 if units[0] == parts[:1] else 1
-    joined = _joined(sheet, parts, n_date_parts) if len(parts) > 1 else sheet
-    return joined, parts[0], [*parts, *dates, *clocks, *named]
+        sheet.notes.insert(0, "Time: none, so the rows count as consecutive")
+        return sheet, None, spare
+    column = parts[0]
+    sheet = _joined(sheet, parts) if len(parts) > 1 else sheet
+
+    def is_timed(row: Array) -> bool:
+        return not row[column][:1].isalpha() or is_day(row[column])
+
+    if any(map(is_timed, sheet.cells)):
+        sheet = sheet.trimmed(is_timed, "a word like 'Total' for a time", "")
+    codes, texts = pd.factorize(sheet.cells[:, column])
+    distinct = sheet.rows(np.unique(codes, return_index=True)[1])
+    times, form = _parse(distinct, column, options)
+    distinct.refuse(
+        pd.isna(times),
+        column,
+        f"which cannot be read as a time{f' like {form!r}' * bool(form)}. Correct it, "
+        "or pass its format, as in date_format='%d.%m.%Y %H:%M', or another time=.",
+    )
+    zone = options.timezone or getattr(times, "tz", None) or "no time zone"
+    how = f"such as {texts[0]!r}, read as {form!r}, in {zone}"
+    sheet.notes.insert(0, f"Time: {sheet.listed(parts)}, {how}")
+    return sheet, pd.Index(times)[codes], [*parts, *spare]
 
 
-def _joined(sheet: Sheet, parts: list[int], n_date_parts: int) -> Sheet:
+def _find_time(sheet: Sheet, free: list[int], options: Options) -> tuple[Any, Any]:
+    """Among the `free` columns, list the parts of the time, and all that hold times."""
+    sample = sheet.cells[np.linspace(0, len(sheet.cells) - 1, 9).astype(int)].T
+
+    def mostly(test: Any) -> list[int]:
+        test = re.compile(test).fullmatch if isinstance(test, str) else test
+        return [j for j in free if sum(bool(test(cell)) for cell in sample[j]) > 4]
+
+    def called(words: set[str], among: Any) -> list[int]:
+        return [j for j in sheet.named(words) if j in among]
+
+    whole, dates, clocks = mostly(r"\d+"), mostly(is_day), mostly(_is_clock)
+    packed = [j for j in dates if j in whole and all(map(is_day, {*sheet.cells[:, j]}))]
+    dates = [j for j in dates if j not in whole] + packed
+    # A station may be called Second, but then its readings go up and down.
+    measured = [j for j in mostly(r"-?\d*[.,]\d+") if j and not _one_way(sheet, j)]
+    named = called(TIME_WORDS, {*free} - {*measured})
+    dates = dates or called({"date", "datum"}, named)[:1]
+    units: Any = [[]] * 3 if dates else []  # a column or none, from year to second
+    for words, short in CALENDAR[len(units) :]:
+        units.append(called(words | short, {*whole, *named}.difference(*units))[:1])
+    year, month, day, hour, minute, second = units
+    parts = [_choose(sheet, dates)] if dates else year and year + month + day
+    if len(parts) < 2 and not dates:
+        unix = mostly(r"1\d{9}(\d{3})*(\.\d+)?")
+        parts = (clocks or named or unix * (len(unix) == 1))[:1]
+        parts = parts or [0] * (0 in free and _starts_with_time(sheet, options))
+    elif day or (dates and parts[0] not in mostly(_has_clock)):
+        # HH or HR is an hour only if the days repeat, and not if it may be a humidity.
+        repeats = len({*sheet.cells[:, parts[-1]]}) < len(sheet.cells)
+        small = mostly(r"[01]?\d|2[0-4]") if repeats else []
+        hours = hour + minute + second if {*hour} & {*named, *small} else []
+        parts += clocks[:1] or hours or called({"time"}, {*named} - {*dates})[:1]
+    return parts and parts + mostly("(?i)[AP]M")[:1], {*dates, *clocks, *named}
+
+
+def _choose(sheet: Sheet, dates: list[int]) -> int:
+    """Take the first column of dates that varies, unless another is a better clock."""
+    first, *others = [j for j in dates if len(set(sheet.cells[:, j])) > 1] or dates[:1]
+
+    def n_steps(j: int) -> float:
+        days, clock = parse_dates([*filter(is_day, {*sheet.cells[:, j]})])[0][1:3]
+        return len(set(np.diff(np.sort(days + clock)))) if clock.any() else np.inf
+
+    for j in others:
+        if 2 * n_steps(j) < n_steps(first) < np.inf:
+            raise ValueError(
+                f"{sheet.file} has two columns that could be the time. Pass "
+                f"time={sheet.names[first]!r} or time={sheet.names[j]!r}."
+            )
+    return first
+
+
+def _one_way(sheet: Sheet, column: int, n_steps: int = 1) -> bool:
+    """Tell whether a column's new values only rise, or only fall."""
+    text = pd.Series(sheet.cells[:, column]).str.replace(",", ".")
+    steps = np.diff(pd.to_numeric(text, errors="coerce").dropna().unique())
+    return len(steps) >= n_steps and bool((steps > 0).all() or (steps < 0).all())
+
+
+def _starts_with_time(sheet: Sheet, options: Options) -> bool:
+    """Tell whether the first column, whatever its name, is a clock and no station."""
+    name, cell = sheet.names[0], sheet.cells[len(sheet.cells) // 2, 0]
+    if options.date_format or name in ("", "t") or DATED.search(cell):
+        return True
+    is_time = _one_way(sheet, 0, 7) and not _one_way(sheet, 1, 7)
+    if is_time and not (options.known or 0 in sheet.named(COUNTER_WORDS)):
+        text = f"Column {name!r} only rises or falls, and was taken as the time"
+        sheet.tell(text, f"Pass time={name!r} if it is, and time=False if not.")
+    return is_time
+
+
+def _joined(sheet: Sheet, parts: list[int]) -> Sheet:
     """Write a time that is spread over several columns into the first of them."""
-    cells = sheet.cells.copy()
+    cells, middle = sheet.cells.copy(), sheet.cells[len(sheet.cells) // 2, parts]
+    n_dates = 3 if re.fullmatch(r"\d{1,4}", middle[0]) else 1
+    # A year that is followed by a day, and by no month, counts its days from 1 to 366.
+    is_yearly = len(middle[0]) == 4 and parts[1] in sheet.named(CALENDAR[2][0])
+    n_dates -= is_yearly
     # A time of day in digits alone is an hour, or like 930 or 93000 for 9:30.
-    n_digits = (max(map(len, cells[:, parts[-1]])) + 1) // 2 * 2
+    last = parts[min(n_dates, len(parts) - 1)]
+    n_digits = (max(map(len, cells[:, last])) + 1) // 2 * 2
     for row in cells:
-        if not all(row[parts]):
-            if re.search(r"\d", row[parts[0]]):
-                row[parts[0]] += " ?"  # half a time, which will be refused
-            continue
-        fields = [field.zfill(2) for field in row[parts]]
-        date, clock = "-".join(fields[:n_date_parts]), ":".join(fields[n_date_parts:])
+        fields = [field.zfill(2) if field else "?" for field in row[parts]]
+        half = fields.pop() if fields[-1].upper() in ("AM", "PM") else ""
+        date, clock = "-".join(fields[:n_dates]), ":".join(fields[n_dates:])
+        date = fields[0] + fields[1].zfill(3) if is_yearly else date
         if clock.isdigit():
             clock = ":".join(re.findall("..", clock.zfill(n_digits) + "00")[:3])
-        row[parts[0]] = f"{date} {clock}".strip()
+        if re.search(r"\d", row[parts[0]]):  # and not "Total"
+            row[parts[0]] = " ".join(filter(None, [date, clock, half]))
     return sheet._replace(cells=cells)
 
 
-def _counts_time(sheet: Sheet) -> bool:
-    """Tell whether the first column, whatever its name, is a clock and no station."""
-
-    def goes_one_way(column: int) -> bool:
-        text = pd.Series(sheet.cells[:, column]).str.replace(",", ".")
-        steps = np.diff(pd.to_numeric(text, errors="coerce").dropna().unique())
-        return len(steps) > 6 and bool((steps > 0).all() or (steps < 0).all())
-
-    return sheet.names[0] in ("", "t") or (goes_one_way(0) and not goes_one_way(1))
-
-
-def without_totals(sheet: Sheet, clock: int) -> Sheet:
-    """Drop rows at either end that have a word, such as "Total", for a time."""
-    is_word = np.array(
-        [bool(cell) and not re.search(r"\d", cell) for cell in sheet.cells[:, clock]]
-    )
-    at_ends = np.logical_and.accumulate(is_word)
-    at_ends |= np.logical_and.accumulate(is_word[::-1])[::-1]
-    if at_ends.all() or not at_ends.any():
-        return sheet
-    warn(
-        f"{sheet.cite(np.argmax(at_ends), clock)}, which is no time. These lines were "
-        f"left out: {quote(sheet.lines[at_ends].tolist())}.",
-        DataWarning,
-    )
-    return sheet.rows(~at_ends)
+def _parse(sheet: Sheet, column: int, options: Options) -> tuple[Any, str]:
+    """Read a column as dates, durations or numbers, and say by which format."""
+    texts, form = sheet.cells[:, column], options.date_format
+    if form and "%" in form:
+        zoned = "%z" in form.lower()
+        try:
+            return pd.to_datetime(texts, format=form, errors="coerce", utc=zoned), form
+        except (ValueError, re.error) as error:
+            raise ValueError(f"date_format={form!r} is not valid: {error}") from error
+    is_number = re.fullmatch(r"[-+]?\d*[.,]?\d*([eE][-+]?\d+)?", texts[0])
+    # Of short numbers, only those like 202401 or 01.2024 may be dates, and only all.
+    is_short = re.fullmatch(r"\d{6,7}|\d\d\.\d{4}", texts[0])
+    is_dated = is_day(texts[0]) or (is_short and all(map(is_date, texts)))
+    if form or (is_number and not is_dated):
+        return _from_numbers(sheet, column, form, options.decimal)
+    return _from_text(sheet, column, options)
 
 
-def is_date(text: str) -> bool:
-    """Tell whether a cell starts with a date that is more than a number."""
-    return _DATE.match(text) is not None and not re.fullmatch(r"\d+(\.\d{3})+", text)
-
-
-def is_clock(text: str) -> bool:
-    """Tell whether a cell starts with a time of day."""
-    return re.match(_CLOCK, text, re.IGNORECASE) is not None
-
-
-def read_dates(
-    sheet: Sheet,
-    column: int,
-    dayfirst: bool | None,
-    date_format: str | None,
-    decimal: str | None,
-) -> pd.Index:
-    """Read a column as dates, as durations if it has no days, or else as numbers."""
-    codes, spellings = pd.factorize(sheet.cells[:, column])
-    sheet = sheet.rows(np.unique(codes, return_index=True)[1])
-    text = pd.Series(spellings, dtype=object).str.normalize("NFKC")
-    if date_format is not None and "%" in date_format:
-        zoned = "%z" in date_format.lower()
-        times = pd.to_datetime(text, format=date_format, errors="coerce", utc=zoned)
-    elif date_format or (re.fullmatch(_NUMERAL, text[0]) and not is_date(text[0])):
-        times = _from_numbers(sheet, column, date_format, decimal)
-    elif text.str.fullmatch(_CLOCK, case=False).all():
-        times = _from_clock(sheet, column, text)
-    else:
-        times = _from_text(sheet, column, text, dayfirst)
-    if (unread := np.flatnonzero(pd.isna(times))).size:
-        _refuse(sheet, unread[0], column)
-    return pd.Index(times)[codes]
-
-
-def _refuse(sheet: Sheet, row: Any, column: int) -> NoReturn:
-    raise ValueError(
-        f"{sheet.cite(row, column)}, which cannot be read as a time. Correct it, or "
-        "give the column's format, as in date_format='%d.%m.%Y %H:%M'."
-    )
-
-
-def _from_numbers(
-    sheet: Sheet, column: int, kind: str | None, decimal: str | None
-) -> Any:
-    text = pd.Series(sheet.cells[:, column], dtype=object)
-    layout = _COMPACT.get(len(text[0]))
-    if kind is None and layout and text.str.fullmatch(r"(19|20)\d+").all():
-        times = pd.to_datetime(text, format=layout, errors="coerce")
-        if times.notna().all() or len(text[0]) > 6:
-            return times
+def _from_numbers(sheet: Sheet, column: int, kind: Any, decimal: Any) -> Any:
     values = read_numbers(sheet, [column], decimal)[:, 0]
 
     def seems(span: tuple[float, float], factor: float = 1) -> bool:
         low, high = np.multiply(span, factor)
-        return kind is None and low <= values.min() and values.max() < high
+        return kind is None and low <= np.nanmin(values) and np.nanmax(values) < high
 
-    if seems(_EXCEL_DAYS):
-        raise ValueError(
-            f"{sheet.cite(0, column)}, which may be a spreadsheet's count of days. "
-            "Pass date_format='excel' if so, and date_format='number' if not."
-        )
+    advice = "Pass date_format='excel' if so, and date_format='number' if not."
+    reason = f"which may be a spreadsheet's count of days. {advice}"
+    sheet.refuse(seems(_EXCEL_DAYS), column, reason)
     for unit, factor in _UNITS.items():
         if kind == unit or seems(_UNIX_SECONDS, factor):
-            microseconds = np.rint(values * (1e6 / factor))
-            return pd.to_datetime(microseconds, unit="us", utc=True)
+            micro = np.rint(values * (1e6 / factor))
+            return pd.to_datetime(micro, unit="us", utc=True, errors="coerce"), unit
     if kind == "excel":
-        return pd.to_datetime(values, unit="D", origin="1899-12-30").round("s")
-    return values.astype(np.int64) if (values % 1 == 0).all() else values
+        days = pd.to_datetime(values, unit="D", origin="1899-12-30", errors="coerce")
+        return days.round("s"), kind
+    return values.astype(np.int64) if (values % 1 == 0).all() else values, "number"
 
 
-def _from_clock(sheet: Sheet, column: int, text: pd.Series) -> pd.Series:
-    """Read times of day as durations since midnight."""
-    text = text.str.replace(",", ".")
-    if text.str.contains("m", case=False).any():
-        dated = pd.to_datetime("2000-01-01 " + text, format="mixed", errors="coerce")
-        times = dated - pd.Timestamp("2000-01-01")
-    else:
-        times = pd.to_timedelta(
-            text.str.replace(r"^(\d+:\d+)$", r"\1:00", regex=True), errors="coerce"
-        )
-    if (leaps := np.flatnonzero(times.diff().abs() > pd.Timedelta(hours=12))).size:
-        raise ValueError(
-            f"{sheet.cite(leaps[0], column)}, which seems to be on another day than "
-            "the line before. Add a column with the date."
-        )
-    return times
+def _from_text(sheet: Sheet, column: int, options: Options) -> tuple[Any, str]:
+    """Read dates, or else times of day as durations since midnight."""
+    texts = [_ZONE_NAME.sub("", text) for text in sheet.cells[:, column]]
+    if all(map(_is_clock, texts)):
+        clock = np.array([split_time(text)[1] for text in texts])
+        leaps = abs(np.diff(clock, prepend=clock[0])) > 12 * 3600
+        advice = "Name the columns of the date and the clock, as in time=['a', 'b']."
+        sheet.refuse(leaps, column, f"which seems to be on another day. {advice}")
+        return _durations(clock), "%H:%M"
+    barred = {None: (), True: ("%m %d", "%y %m"), False: ("%d %m", "%y %m")}
+    formats = [f for f in FORMATS if f[:5] not in barred[options.dayfirst]]
+    if not (found := parse_dates(texts, formats)):
+        return np.full(len(texts), np.nan), ""
+    form, days, clock, offsets, zone = found[0]
+    if np.isfinite(days).all() and len(found) > 1:
+        forms = [dates.spelling for dates in found]
+        reason = f"which may be any of {forms}. Pass dayfirst=True or dayfirst=False"
+        if "%y %m %d" in forms:
+            own = re.sub(r"\d+", "%{}", texts[0], count=6).format(*"ymdHMS")
+            reason += f", or date_format={own!r} if the year comes first"
+        sheet.refuse(days != found[1].days, column, f"{reason}.")
+    times = pd.Timestamp(0, unit="s") + _durations(days) + _durations(clock)
+    if np.isnan(offsets).all():
+        is_named = (texts != sheet.cells[:, column]) & (options.timezone is None)
+        advice = "Say which is meant, as in timezone='Europe/Berlin'."
+        sheet.refuse(is_named, column, f"and such names are not unique. {advice}")
+        return times, form
+    reason = "but other times have an offset from UTC. Give one to all, or to none."
+    sheet.refuse(np.isnan(offsets) & np.isfinite(days), column, reason)
+    times = (times - _durations(offsets)).tz_localize("UTC")
+    return times.tz_convert(zone or "UTC"), form
 
 
-def _from_text(
-    sheet: Sheet, column: int, text: pd.Series, dayfirst: bool | None
-) -> pd.Series:
-    """Rewrite numeric dates in ISO order, and leave the rest to pandas."""
-    text = text.str.replace(r" ?(?:UTC|GMT)$", "Z", regex=True)
-    text = text.str.replace(r"(?:UTC|GMT)(?=[+-]\d\d)", "", regex=True)
-    text = text.str.replace(r"(:\d\d),(?=\d)", r"\1.", regex=True)
-    first = text.str.extract(_YEAR_FIRST).dropna(how="all")
-    last = text.str.extract(_YEAR_LAST).dropna()
-    # pandas would complete anything else, such as a date without a year, by guessing.
-    spelled = text.str.contains(
-        rf"{_MONTH}.*\d{{4}}|\d-{_MONTH}-\d\d|^\d{{8}}[T ]", case=False
+def _has_clock(text: str) -> bool:
+    return len(split_time(text)[0]) < len(text)
+
+
+def _is_clock(text: str) -> bool:
+    return ":" in text and not split_time(text)[0]
+
+
+def _durations(seconds: Array) -> pd.TimedeltaIndex:
+    unit = "ns" if (np.rint(seconds % 1 * 1e9) % 1000 > 0).any() else "us"
+    return pd.TimedeltaIndex(np.rint(seconds * _UNITS[unit]).astype(f"m8[{unit}]"))
+
+
+def localized(times: pd.Index, nodes: Array, sheet: Sheet, zone: Any) -> pd.Index:
+    """Put local times in their zone. The rows' order tells a repeated hour apart."""
+    if not isinstance(times, pd.DatetimeIndex):
+        raise ValueError(f"timezone= needs dates, and {sheet.file} has none.")
+    if times.tz is not None:
+        return times.tz_convert(zone)
+    early, late = (
+        times.tz_localize(zone, np.full(len(times), is_early), nonexistent="NaT")
+        for is_early in (True, False)
     )
-    iso = text.where(spelled)
-    if len(first):
-        iso[first.index] = _as_iso(first[0], first[1], first[2].fillna("1"), first[3])
-    if len(last):
-        iso[last.index] = _order_days(sheet.rows(last.index), column, last, dayfirst)
-    if iso.isna().any():
-        _refuse(sheet, np.argmax(iso.isna()), column)
-
-    if (named := iso.str.contains(r":\d\d.* (?![AP]M$)[A-Z]{2,5}$")).any():
+    if (skipped := np.flatnonzero(early.isna())).size:
         raise ValueError(
-            f"{sheet.cite(np.argmax(named), column)}, and such names of time zones "
-            "are not unique. Remove them, and pass one like timezone='Europe/Berlin'."
+            f"Line {sheet.lines[skipped[0]]} of {sheet.file} has a time that clocks "
+            f"skipped in {zone}. If it ignores summer time, pass timezone='UTC+01:00' "
+            "or whichever offset it keeps."
         )
-    offsets = iso.str.extract(_OFFSET)[0]
-    if 0 < offsets.count() < len(offsets):
-        raise ValueError(
-            f"{sheet.cite(np.argmax(offsets.isna()), column)}, but other times have "
-            "an offset from UTC. Give one to all, or to none."
+    order = -1 if np.sign(np.diff(times.asi8)).sum() < 0 else 1
+    rows = pd.DataFrame({"time": times.asi8, "node": nodes, "run": early == late})
+    rows = rows.assign(run=rows["run"].cumsum())[early != late][::order]
+    # In a run of such rows, the second hour starts where a station's time steps back.
+    steps_back = rows.groupby(["run", "node"])["time"].diff() <= 0
+    n_back = steps_back.groupby([rows["run"], rows["node"]]).transform("sum")
+    is_late = steps_back.groupby(rows["run"]).cummax()
+    is_ordered = n_back.groupby(rows["run"]).transform("max") == 1
+    is_late = is_late.where(is_ordered, rows.duplicated(["time", "node"]))
+    if (unsure := sheet.lines[rows.index[n_back != 1]]).size:
+        sheet.tell(
+            f"Line {unsure[0]} is in the hour that occurs twice, and the order of the "
+            "rows does not show in which, so it may be an hour off",
+            "Offsets from UTC would settle it.",
         )
-    ends_day = iso.str.contains(r" 24:00(?::00)?(?![:\d])")
-    iso = iso.where(~ends_day, iso.str.replace(" 24:00", " 00:00"))
-    options = {"errors": "coerce", "utc": offsets.nunique() > 1}
-    times = pd.to_datetime(iso, format="ISO8601", **options)
-    if times.isna().any():
-        times = pd.to_datetime(iso, format="mixed", **options)
-    # pandas falls back on swapping day and month when a month is above 12.
-    times = times.mask(iso.str.match(r"\d{4}-(?:1[3-9]|[2-9]\d)"))
-    return times + pd.to_timedelta(ends_day.astype(int), unit="D")
-
-
-def _as_iso(year: Any, month: Any, day: Any, clock: Any) -> pd.Series:
-    date = year + "-" + month.str.zfill(2) + "-" + day.str.zfill(2)
-    return (date + " " + clock).str.strip()
-
-
-def _order_days(
-    sheet: Sheet, column: int, parts: pd.DataFrame, dayfirst: bool | None
-) -> pd.Series:
-    """Decide for a whole column whether 02/05/2024 is in May or in February."""
-    one, mark, two, year, clock = (parts[j] for j in range(5))
-    a, b, c = (part.astype(int) for part in (one, two, year))
-    is_short = year.str.len() == 2
-    if dayfirst is None:
-        # Where the last number changes more often than the first, it may be the day.
-        may_be_day = is_short.all() and b.max() <= 12 and c.max() <= 31
-        if may_be_day and 1 < c.nunique() >= a.nunique():
-            raise ValueError(
-                f"{sheet.cite(0, column)}, where the year may come first or last. "
-                "Give the format, as in date_format='%y/%m/%d %H:%M'."
-            )
-        if a.max() > 12 or b.max() > 12:
-            dayfirst = (a > 12).sum() >= (b > 12).sum()
-        elif (mark == ".").all() or (a == b).all():
-            dayfirst = True  # no country writes 05.02.2024 for May
-        else:
-            raise ValueError(
-                f"{sheet.cite(np.argmax(a != b), column)}, and no line shows whether "
-                "the day or the month comes first. Pass dayfirst=True or "
-                "dayfirst=False."
-            )
-    year = year.where(~is_short, (c + np.where(c < 69, 2000, 1900)).astype(str))
-    return _as_iso(year, *((two, one) if dayfirst else (one, two)), clock)
+    return late.where(np.isin(np.arange(len(times)), rows.index[is_late]), early)

@@ -264,7 +264,7 @@ def test_edges_join_the_stations_that_have_readings(text, weights):
         ("name,x,y\na,1,2\nb,3,4\n", "Spell them alike"),
         ("007,008,5\n008,Köln,6\n", "no header"),
         ("station,x,y\n", "no stations below"),
-        ("source,target\n007,\n008,\n", "Line 2 .* two ends"),
+        ("source,target\n007,\n008,Köln\n", "Line 2 .* two ends"),
         (POSITIONS.replace("9.250", "9°E"), "Line 3 .* Correct it\\.$"),
     ],
 )

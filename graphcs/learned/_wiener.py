@@ -3,12 +3,9 @@
 from typing import Any
 
 from graphcs._input.params import check_amount
-from graphcs._input.tables import Table
-from graphcs._runtime.aliases import Array
 from graphcs._runtime.parallel import blas_threads_for, progress
 from graphcs.priors._conditioning import WienerFilter
 from graphcs.priors._estimators import PriorRecovery
-from graphcs.priors._season import Season
 from graphcs.sensing._handoff import Handoff
 
 
@@ -84,25 +81,14 @@ class WienerRecovery(PriorRecovery):
         ):
             model, channel = self._learn_prior(given, self.shrinkage, lazy=True)
             advance(1)
-            wiener = WienerFilter.learn(model, channel, self.operator_)
-            self._set_filter(wiener, model.shrinkage)
+            self._set_wiener(WienerFilter.learn(model, channel, self.operator_))
+            self.shrinkage_ = model.shrinkage
             advance(1)
 
-    def _set_filter(self, wiener: WienerFilter, shrinkage: float) -> None:
-        self._filter, self.shrinkage_ = wiener, shrinkage
-        self.mean_, self.noise_ = wiener.mean, wiener.noise
-
-    def _has_error_bars(self) -> bool:
-        return bool(self._filter.calibrations)
-
-    def _decode(self, Y: Table, with_std: bool) -> tuple[Array, Array, Array]:
-        return self._decode_rows(self._filter, Y, with_std)
-
     def _export(self) -> dict[str, Any]:
-        season = self._season.pack() if self._season else {}
-        return self._filter.export() | season | {"shrinkage": self.shrinkage_}
+        return super()._export() | {"shrinkage": self.shrinkage_}
 
     def _restore(self, state: dict[str, Any]) -> None:
-        shrinkage = check_amount("shrinkage", state["shrinkage"], 1)
-        self._set_filter(WienerFilter.restore(self.operator_, state), shrinkage)
-        self._season = Season.unpack(state, len(self.mean_))
+        super()._restore(state)
+        self.shrinkage_ = check_amount("shrinkage", state["shrinkage"], 1)
+        self._set_wiener(WienerFilter.restore(self.operator_, state))

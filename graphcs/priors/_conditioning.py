@@ -19,7 +19,7 @@ from graphcs.priors._calibration import (
 from graphcs.priors._covariance import Covariance, Innovation, cholesky
 from graphcs.priors._validation import Channel
 from graphcs.sensing._archive import stored
-from graphcs.sensing._batches import Solve
+from graphcs.sensing._batches import Solve, solve_rows
 from graphcs.sensing._operator import SensingOperator, sums_of
 
 # What a file calls the mean, the covariance, the nodes' variances and their sensors'.
@@ -51,9 +51,8 @@ class WienerFilter:
         self._projection = covariance.project(operator.matrix, sensor_variance)
         self._root = cholesky(self._projection.gram, noise)
         self._std = np.sqrt(self._projection.gram.diagonal() + noise**2)
-        slots = operator.slots
-        slots = np.zeros(operator.shape[0], int) if slots is None else slots
-        self._turns = slots == np.arange(slots.max() + 1)[:, None]
+        rows = np.arange(operator.shape[0])
+        self._turns = np.array([np.isin(rows, due) for due in sums_of(operator).turns])
         self._posteriors = [self._posterior(due) for due in self._turns]
 
     @classmethod
@@ -70,13 +69,12 @@ class WienerFilter:
             model.sensor_variance,
             channel.noise,
         )
-        turns = channel.turns(operator.slots)
-        for turn, posterior in zip(turns, self._posteriors, strict=True):
+        for turn, posterior in zip(self._turns, self._posteriors, strict=True):
             if model.is_given:
                 self.calibrations.append(Calibration.of_exact_model(posterior))
             elif model.n_folds:
                 posterior = np.where(posterior > 1e-8 * self.variance, posterior, 0)
-                found = _calibrate(model, turn, posterior, self.variance)
+                found = _calibrate(model, channel.take(turn), posterior, self.variance)
                 variance = sums_of(operator).optimism * found.variance
                 self.calibrations.append(found._replace(variance=variance))
         return self
@@ -102,7 +100,16 @@ class WienerFilter:
         )
         return np.maximum(variance, 1e-16 * self.variance)
 
-    def prepare(self, kept: Array, *_: Any, with_std: bool = False) -> Solve:
+    def decode(
+        self, Y: Any, with_std: bool, verbose: bool = False
+    ) -> tuple[Array, Array, Array]:
+        """Return the estimates, their std if asked for, and the mask of outliers."""
+        prepare, n = partial(self._prepare, with_std=with_std), len(self.mean)
+        out = np.empty((Y.shape[0], (1 + with_std) * n + 1), Y.dtype)
+        solve_rows(Y, out, prepare, solve_empty=True, verbose=verbose)
+        return out[:, :n], out[:, n:-1], out[:, -1] > 0
+
+    def _prepare(self, kept: Array, *_: Any, with_std: bool) -> Solve:
         """Return what writes each row's estimates, any std, and 1 for an outlier."""
         root = self._factor(kept) if kept.any() else None
         n, turn = len(self.mean), (self._turns & kept).sum(axis=1).argmax()

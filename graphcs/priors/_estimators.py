@@ -1,6 +1,6 @@
 """What the samplers and the recoveries that hold a prior share."""
 
-from abc import ABCMeta, abstractmethod
+from abc import abstractmethod
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -25,14 +25,14 @@ from graphcs.priors._base import (
     needs_signals,
     own_nodes,
 )
-from graphcs.priors._calibration import warn_of_outliers
+from graphcs.priors._calibration import Calibration, warn_of_outliers
 from graphcs.priors._conditioning import WienerFilter
 from graphcs.priors._empirical import check_prior
 from graphcs.priors._season import Season
 from graphcs.priors._validation import Channel, choose_shrinkage, read_channel
 from graphcs.sensing import SensingOperator
-from graphcs.sensing._batches import solve_rows
 from graphcs.sensing._handoff import Handoff
+from graphcs.sensing._operator import sums_of
 
 
 class Problem(NamedTuple):
@@ -102,22 +102,20 @@ def design_for_prior(
 _MAX_MEASUREMENTS = 10_000
 
 
-class PriorRecovery(BoundedRecovery, metaclass=ABCMeta):
-    """A recovery with the parameters ``prior`` and ``noise``."""
+class PriorRecovery(BoundedRecovery):
+    """A recovery with the parameters ``prior`` and ``noise``; by default, Wiener's."""
 
     prior: Any
     noise: float | str
     verbose: bool
 
-    _season: Season | None = None
+    _season: Season | None
+    _wiener: WienerFilter | None  # None if a subclass decodes in another way
+    _bars: list[Calibration]  # empty if there were too few training signals
 
-    @abstractmethod
-    def _decode(self, Y: Table, with_std: bool) -> tuple[Array, Array, Array]:
-        """Return the estimates, their std if asked for, and the mask of outliers."""
-
-    @abstractmethod
-    def _has_error_bars(self) -> bool:
-        """Tell whether the fitted model has a calibration."""
+    def _set_wiener(self, wiener: WienerFilter) -> None:
+        self._wiener, self._bars = wiener, wiener.calibrations
+        self.mean_, self.noise_ = wiener.mean, wiener.noise
 
     def _learn_prior(
         self, given: Handoff, shrinkage: float | str = "auto", lazy: bool = False
@@ -150,7 +148,7 @@ class PriorRecovery(BoundedRecovery, metaclass=ABCMeta):
         )
         model.override_shrinkage(own_shrinkage)
         channel = read_channel(model, operator.matrix, dense(given.values), noise)
-        choose_shrinkage(model, channel, operator.slots)
+        choose_shrinkage(model, *map(channel.take, sums_of(operator).turns))
         model.gaussian()  # so that the mean is that of the imputed signals
         self.prior_, self._season = model.fitted_prior(keep=False), model.season
         return model, channel
@@ -187,7 +185,7 @@ class PriorRecovery(BoundedRecovery, metaclass=ABCMeta):
         return outputs if with_std else outputs[0]
 
     def _check_error_bars(self) -> None:
-        if not self._has_error_bars():
+        if not self._bars:
             raise ValueError(
                 "Error bars are calibrated on held-out signals, which takes at least "
                 "three training signals. Fit on more, or predict without return_std."
@@ -205,14 +203,17 @@ class PriorRecovery(BoundedRecovery, metaclass=ABCMeta):
             warn_of_outliers(outliers)
         return (X, std) if with_std else (X,)
 
-    def _decode_rows(
-        self, wiener: WienerFilter, Y: Table, with_std: bool
-    ) -> tuple[Array, Array, Array]:
-        """Do the work of `_decode` without memory."""
-        prepare, n = partial(wiener.prepare, with_std=with_std), len(wiener.mean)
-        out = np.empty((Y.values.shape[0], (1 + with_std) * n + 1), Y.values.dtype)
-        solve_rows(Y.values, out, prepare, solve_empty=True, verbose=self.verbose)
-        return out[:, :n], out[:, n:-1], out[:, -1] > 0
+    def _decode(self, Y: Table, with_std: bool) -> tuple[Array, Array, Array]:
+        """Return the estimates, their std if asked for, and the mask of outliers."""
+        assert self._wiener is not None
+        return self._wiener.decode(Y.values, with_std, self.verbose)
+
+    def _export(self) -> dict[str, Any]:
+        state = self._wiener.export() if self._wiener else {}
+        return state | (self._season.pack() if self._season else {})
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._season = Season.unpack(state, self.operator_.shape[1])
 
     def _parameters(self) -> dict[str, Any]:
         return {k: v for k, v in super()._parameters().items() if k != "prior"}

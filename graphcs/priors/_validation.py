@@ -27,15 +27,10 @@ class Channel(NamedTuple):
     noise: float
     arrived: Array | None = None  # the training signals' sums, with their noise
 
-    def turns(self, slots: Array | None) -> list["Channel"]:
-        """Return the channel of each turn of a schedule; without one, this channel."""
-        if slots is None:
-            return [self]
-        masks, sums = slots == np.unique(slots)[:, None], self.arrived
-        return [
-            Channel(self.matrix[d], self.noise, sums if sums is None else sums[:, d])
-            for d in masks
-        ]
+    def take(self, rows: Any) -> "Channel":
+        """Return the channel of some rows of Φ, such as one turn of a schedule."""
+        arrived = None if self.arrived is None else self.arrived[:, rows]
+        return Channel(self.matrix[rows], self.noise, arrived)
 
     def project(self, model: SignalModel, fold: Fold, shrinkage: float) -> Projection:
         """Return what the sums see of a fold's Gaussian, and of the sensors' errors."""
@@ -105,20 +100,17 @@ def optimism(out_of_sample: float, in_sample: float) -> float:
     return max(1.0, float(out_of_sample / in_sample)) if in_sample else 1.0
 
 
-def choose_shrinkage(
-    model: SignalModel, channel: Channel, slots: Array | None = None, targets: Any = 1
-) -> None:
+def choose_shrinkage(model: SignalModel, *channels: Channel, targets: Any = 1) -> None:
     """Give a model that has no shrinkage the one of least cross-validated error.
 
-    Rows of Φ that take turns, as `slots` says, are judged a turn at a time. `targets`
-    weighs each node's squared error.
+    A schedule passes the channel of each turn. `targets` weighs each node's error.
     """
     if model.shrinkage is not None:
         return
     losses = np.zeros(len(_SHRINKAGES))
     for fold in model.folds(_ENOUGH_READINGS):
-        for turn in channel.turns(slots):
-            losses += list(_losses(model, fold, turn, targets))
+        for channel in channels:
+            losses += list(_losses(model, fold, channel, targets))
     model.shrinkage = _SHRINKAGES[losses.argmin()] if model.n_folds else 1.0
 
 

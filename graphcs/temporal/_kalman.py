@@ -1,7 +1,9 @@
 """The linear estimate of least error, from a model of how signals move in time."""
 
+from functools import partial
 from typing import Any
 
+import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from graphcs._bases import SequentialRecovery
@@ -11,17 +13,24 @@ from graphcs._input.times import Clock
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.parallel import blas_threads_for, progress
+from graphcs.priors._calibration import (
+    Calibration,
+    stack_calibrations,
+    unstack_calibrations,
+)
 from graphcs.priors._conditioning import WienerFilter
+from graphcs.priors._covariance import Covariance
 from graphcs.priors._estimators import PriorRecovery
-from graphcs.priors._season import Season
-from graphcs.sensing._archive import File
+from graphcs.sensing._archive import File, stored
 from graphcs.sensing._handoff import Handoff
 from graphcs.sensing._operator import sums_of
-from graphcs.temporal._filter import Filter
+from graphcs.temporal._filter import Dynamics, Filter
 from graphcs.temporal._history import History
-from graphcs.temporal._model import KalmanModel
 from graphcs.temporal._smoother import run_record
-from graphcs.temporal._stream import KalmanStream
+from graphcs.temporal._stream import KalmanModel, KalmanStream
+
+# What a file calls the dynamics, the variance of stuck sensors, and the noise.
+_SAVED = "mean", "loading", "transition", "rest_factor", "rest_white", "faults", "noise"
 
 
 class KalmanRecovery(SequentialRecovery, PriorRecovery):
@@ -94,54 +103,79 @@ class KalmanRecovery(SequentialRecovery, PriorRecovery):
         self.verbose = verbose
 
     def _fit(self, given: Handoff) -> None:
-        operator, matrix = self.operator_, self.operator_.matrix
         check_flag("smooth", self.smooth)
-        clock, period = Clock.of_index(given.index), len(sums_of(operator).turns)
-        gaps = clock.steps(given.index, given.values.shape[0])[0]
-        m = matrix.shape[0] // period
+        operator, sums = self.operator_, sums_of(self.operator_)
+        self._clock, period = Clock.of_index(given.index), len(sums.turns)
+        gaps = self._clock.steps(given.index, given.values.shape[0])[0]
         with (
             blas_threads_for(operator.shape[1]),
             progress("Learning the dynamics", 2, self.verbose) as advance,
         ):
-            (model, channel), has_memory = self._learn_prior(given), False
+            model, channel = self._learn_prior(given)
             if model.n_folds:
+                m = operator.shape[0] // period
                 history = History(model, operator.graph, gaps, m, period)
                 smoothing = history.tune(channel)
-                has_memory = history.helps(channel, smoothing)
             advance(1)
-            if not has_memory:
-                wiener = WienerFilter.learn(model, channel, operator)
-                self._set_model(KalmanModel.memoryless(wiener, matrix, clock))
-            else:
+            if model.n_folds and history.helps(channel, smoothing):
                 bars = [history.calibrate(channel, smoothing, s) for s in (False, True)]
                 for calibration in bars:
-                    calibration.variance[:] *= sums_of(operator).optimism
+                    calibration.variance[:] *= sums.optimism
                 dynamics = history.whole.dynamics(smoothing).triangular()
-                noise, sensors = channel.noise, model.sensor_variance
-                kalman = Filter(dynamics, matrix, noise, period, sensors)
-                self._set_model(KalmanModel(kalman, clock, bars))
+                self._set_kalman(dynamics, channel.noise, model.sensor_variance, bars)
+            else:
+                self._set_wiener(WienerFilter.learn(model, channel, operator))
             advance(1)
 
-    def _set_model(self, model: KalmanModel) -> None:
-        self._model, self.noise_ = model, model.kalman.noise
-        self.mean_, self.loading_, self.transition_, _ = model.kalman.dynamics
+    def _set_kalman(
+        self, dynamics: Dynamics, noise: float, sensors: Array, bars: list[Calibration]
+    ) -> None:
+        """Take up a model with memory; `bars` are the filter's and the smoother's."""
+        sums = sums_of(self.operator_)
+        self._kalman = Filter(dynamics, sums.matrix, noise, len(sums.turns), sensors)
+        self._wiener, self._bars, self.noise_ = None, bars, noise
+        self.mean_, self.loading_, self.transition_, _ = dynamics
 
-    def _has_error_bars(self) -> bool:
-        return self._model.gate is not None
+    def _set_wiener(self, wiener: WienerFilter) -> None:
+        super()._set_wiener(wiener)
+        dynamics = Dynamics.memoryless(wiener.mean, wiener.covariance)
+        # This filter only gives a stream its empty state, so one row of Φ will do.
+        self._kalman = Filter(dynamics, self.operator_.matrix[:1], wiener.noise)
+        self.loading_, self.transition_ = dynamics.loading, dynamics.transition
 
     def _export(self) -> dict[str, Any]:
-        return self._model.export() | (self._season.pack() if self._season else {})
+        state = super()._export() | self._clock.pack()
+        if self._wiener:
+            return state
+        *arrays, rest = self._kalman.dynamics
+        arrays += [*rest, self._kalman.sensor_variance, self.noise_]
+        state |= zip(_SAVED, arrays, strict=True)
+        return state | stack_calibrations(self._bars)
 
     def _restore(self, state: dict[str, Any]) -> None:
-        self._set_model(KalmanModel.restore(self.operator_, state))
-        self._season = Season.unpack(state, len(self.mean_))
+        super()._restore(state)
+        if (clock := Clock.unpack(state)) is None:
+            raise ValueError("Its clock is not valid.")
+        self._clock, n, get = clock, self.operator_.shape[1], partial(stored, state)
+        if "transition" not in state:
+            return self._set_wiener(WienerFilter.restore(self.operator_, state))
+        L = get("loading", n, None)
+        A = get("transition", L.shape[1], L.shape[1])
+        if A.size and np.linalg.norm(A, 2) >= 1:
+            raise ValueError("Its transition is not stable.")
+        is_old = "bar_scaling" in state
+        bars = _old_bars(state, n) if is_old else unstack_calibrations(state, 2, n)
+        rest = Covariance(get("rest_factor", n, None), get("rest_white", n))
+        dynamics = Dynamics(get("mean", n), L, A, rest)
+        return self._set_kalman(dynamics, float(get("noise")), get("faults", n), bars)
 
     def _decode(self, Y: Table, with_std: bool) -> tuple[Array, Array, Array]:
-        kalman, clock, bars, wiener = self._model
         smooth = check_flag("smooth", self.smooth)
-        if wiener:
-            return self._decode_rows(wiener, Y, with_std)
-        gaps, gate = clock.steps(Y.index, Y.values.shape[0])[0], self._model.gate
+        if self._wiener:
+            return super()._decode(Y, with_std)
+        kalman, bars = self._kalman, self._bars
+        gaps = self._clock.steps(Y.index, Y.values.shape[0])[0]
+        gate = bars[0] if bars else None
         with progress("Recovering", len(gaps), self.verbose) as advance:
             X, std, rows = run_record(
                 kalman, dense(Y.values), gaps, smooth, with_std, gate, advance
@@ -170,5 +204,20 @@ class KalmanRecovery(SequentialRecovery, PriorRecovery):
                 "A stream cannot smooth, since later rows have not come yet. Call "
                 "set_params(smooth=False) first; no new fit is needed."
             )
+        model = KalmanModel(self._kalman, self._clock, self._bars[0], self._wiener)
         settings = self.operator_, self._season, self._columns, self._bounds
-        return KalmanStream(self._model, *settings, resume)
+        return KalmanStream(model, *settings, resume)
+
+
+def _old_bars(state: dict[str, Any], n: int) -> list[Calibration]:
+    """Read the error bars of a file of version 1 or 2, which has no level curve."""
+    count = 2 * bool(np.size(state["bar_scaling"]))
+    scaling = stored(state, "bar_scaling", count, 4).tolist()
+    factors, flat = stored(state, "bar_factors", count, n), np.ones(2)
+    limit = float(stored(state, "surprise_limit"))
+    return [
+        Calibration(variance, typical, limit, flat, flat, freedom, slope, decay)
+        for variance, (typical, decay, freedom, slope) in zip(
+            factors, scaling, strict=True
+        )
+    ]

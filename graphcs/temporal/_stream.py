@@ -1,22 +1,24 @@
 """The Kalman filter, one row at a time."""
 
+import hashlib
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from graphcs._input.dates import KINDS, MAX_COUNT, Times, show_time
 from graphcs._input.tables import read_table
-from graphcs._input.times import Last, OutOfOrder
+from graphcs._input.times import Clock, Last, OutOfOrder
 from graphcs._runtime.aliases import Array, Labels, MatrixLike
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.warn import warn
 from graphcs.exceptions import DataWarning
+from graphcs.priors._calibration import Calibration
+from graphcs.priors._conditioning import WienerFilter
 from graphcs.priors._season import Season
 from graphcs.sensing._archive import File, Refused, read_archive, stored, write_archive
 from graphcs.sensing._measurements import measurement_names, read_measurements
 from graphcs.sensing._operator import SensingOperator
-from graphcs.temporal._filter import Step
-from graphcs.temporal._model import KalmanModel
+from graphcs.temporal._filter import Filter, Step
 from graphcs.temporal._smoother import Innovations, Totals
 
 _KIND, _VERSION = "graphcs.Stream", 2
@@ -26,6 +28,20 @@ _STATES = "", "outlier_"  # the prefixes of their arrays
 # A jump of more steps than this may be a wrong time, until so many rows have followed.
 _FAR = 5
 _CONFIRMED = 50
+
+
+class KalmanModel(NamedTuple):
+    """A filter, with what places its rows in time and calibrates its errors."""
+
+    kalman: Filter
+    clock: Clock
+    bars: Calibration
+    wiener: WienerFilter | None  # does the filter's work if there is no memory
+
+    def fingerprint(self) -> str:
+        """Identify the model that gives a state its meaning."""
+        arrays = (np.ascontiguousarray(a, "<f8") for a in self.kalman.dynamics[:3])
+        return hashlib.sha256(b"".join(a.tobytes() for a in arrays)).hexdigest()
 
 
 class _Now(NamedTuple):
@@ -124,14 +140,12 @@ class KalmanStream:
         """Return the estimate, its std, whether it is an outlier, and the new state."""
         kalman, _, bars, wiener = self._model
         if wiener:
-            kept, out = ~np.isnan(row[0]), np.empty((1, 2 * len(wiener.mean) + 1))
-            wiener.prepare(kept, with_std=True)(row[:, kept], out)
-            return *np.split(out[0, :-1], 2), out[0, -1], now
-        done = kalman.run(row, gaps, self._memo, now.state, bars[0])
+            return *(part[0] for part in wiener.decode(row, with_std=True)), now
+        done = kalman.run(row, gaps, self._memo, now.state, bars)
         X = kalman.signals(steps := done.shown())
-        factors, totals = Innovations.of(done, gaps).after(now.totals, bars[0])
+        factors, totals = Innovations.of(done, gaps).after(now.totals, bars)
         variance = np.array([kalman.variance(steps[0].gain)])
-        std = kalman.std(X, variance, factors, bars[0])
+        std = kalman.std(X, variance, factors, bars)
         now = now._replace(state=done.state, totals=totals)
         return X[0], std[0], done.outliers, now
 

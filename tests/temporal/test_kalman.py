@@ -54,7 +54,7 @@ def test_agrees_with_statsmodels(network, recovery, repeats, lost, rng):
     other.state_cov = np.eye(k) - A @ A.T
     other.initialize_known(np.zeros(k), np.eye(k))
     found = other.smooth()
-    kalman = recovery._model.kalman
+    kalman = recovery._kalman
     for smooth, z, P in [
         (False, found.filtered_state, found.filtered_state_cov),
         (True, found.smoothed_state, found.smoothed_state_cov),
@@ -109,7 +109,7 @@ def test_a_static_part_noise_and_gaps_agree_with_dense_conditioning(
 
 
 def test_recurring_arrivals_compute_their_gains_once(network, recovery):
-    kalman, Y = recovery._model.kalman, np.tile(network.Y, (5, 1))
+    kalman, Y = recovery._kalman, np.tile(network.Y, (5, 1))
     done = kalman.run(Y, np.ones(len(Y), int), kalman.memo(), kalman.start())
     assert len({step.gain for step in done.steps[500:]}) == 4
 
@@ -199,7 +199,7 @@ def test_a_change_of_level_is_followed_as_by_a_filter_with_no_gate(network, shif
     Y[120] = np.nan  # nor does a lost row
     X = recovery.predict(Y)
     Y[60:64] = np.nan
-    plain = run_record(recovery._model.kalman, Y, np.ones(200, int))[0]
+    plain = run_record(recovery._kalman, Y, np.ones(200, int))[0]
     assert rmse(shifted[80:], X[80:]) < 1.2 * rmse(shifted[80:], plain[80:])
     assert X[80:].mean() > 0.6 * shift
 

@@ -107,15 +107,14 @@ def _whiten(rows: Array, nodes: Array, noise: float, measured: Array) -> list[Ar
     ]
 
 
-# As shares of the record: the age at which a reading counts half, and the silence
-# after which a node is as likely closed as not. Allowing for closures lowers the RMSE
-# from 20 signals by 2%.
+# A reading counts half after a tenth of the record. A node that has been silent for a
+# twentieth is as likely closed as open; assuming so gains 2% in RMSE from 20 signals.
 _HALF_LIFE, _PATIENCE = 0.1, 0.05
-_LEAST = 1e-3
+_LEAST = 1e-3  # the chance for a closed node
 
 
 def reliability(known: Array, ignored: Array | bool = False) -> Array:
-    """Estimate it for each column of a mask of readings, whose rows are in time order.
+    """Estimate the chance that each node reports, from a mask with rows in time order.
 
     It is the share of recent readings that arrived since the node opened, times the
     chance that it has not closed. Rows in which no node reported say nothing of any.

@@ -123,9 +123,9 @@ class Limits(NamedTuple):
         return mask
 
 
-_MAX_PAIRS = 100_000
-_N_SPREAD = 400
-_SECONDS = 10.0
+# With more clashing pairs, the integer program sees only some well spread nodes.
+_MAX_PAIRS, _N_SPREAD = 100_000, 400
+_SECONDS = 10.0  # its time limit
 
 
 def pack(limits: Limits) -> Array:

@@ -19,7 +19,7 @@ from graphcs.priors._validation import Channel, choose_shrinkage
 from graphcs.sensing import SensingOperator
 from graphcs.sensing._operator import replace
 
-# The nodes by which the shrinkage is judged are chosen with this one.
+# Tuning the shrinkage takes a first choice of nodes, which is made with this one.
 _FIRST_SHRINKAGE = 0.1
 # On more nodes, the search sees the covariance as leading directions plus a diagonal.
 _EXACT_UP_TO = 1024
@@ -147,10 +147,8 @@ class LearnedNodeSampler(PriorSampler):
         rank = max(useful_rank(len(feasible)), _EXACT_UP_TO**2 // n)
         if model.shrinkage is None:
             small = thin(spread, goal, limits, feasible)
-            guess = small.goal.approximate(
-                small.restrict(gaussian), _FIRST_SHRINKAGE, rank
-            )
-            start = small.find(feasible)
+            part, start = small.restrict(gaussian), small.find(feasible)
+            guess = small.goal.approximate(part, _FIRST_SHRINKAGE, rank)
             first = choose_nodes(guess, small.goal, small.limits, start, False)
             channel = Channel(reader(small.nodes[first], n), goal.noise)
             choose_shrinkage(model, channel, targets=goal.targets)
@@ -166,7 +164,7 @@ class LearnedNodeSampler(PriorSampler):
         # The model says where the error lies, and the held-out signals how large it is.
         if curve[-1] > 0 and (modelled := np.average(variance, weights=goal.targets)):
             variance *= curve[-1] ** 2 / modelled
-        self._error_left = np.sqrt(variance)[np.argsort(problem.nodes.places)]
+        self._error_left = np.sqrt(variance)[model.order]
         operator = SensingOperator(reader(nodes, n), nodes, problem.graph, n_hops=0)
         return replace(operator, optimism=ratio)
 

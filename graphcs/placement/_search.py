@@ -1,4 +1,4 @@
-"""How much Wiener error the readings of a set of nodes remove.
+"""Searching for the nodes that leave the least Wiener error, within limits.
 
 With the covariance C, the weights of the targets on the diagonal of T, and Q = CTC,
 reading the set S with noise variances N removes tr((C_SS + N)⁻¹ Q_SS). So a search
@@ -38,10 +38,10 @@ class Goal(NamedTuple):
     ) -> Covariance:
         """Keep the directions that matter most, whatever the units of the nodes."""
         variance = gaussian.variances(shrinkage) + 1e-200
-        others = np.mean(self.targets * variance) / variance  # they may yet be read
-        return gaussian.blend(
-            shrinkage, rank, np.where(self.targets, self.targets, others)
-        )
+        # Nodes that are no targets may still be read, so they count as average ones.
+        others = np.mean(self.targets * variance) / variance
+        weights = np.where(self.targets, self.targets, others)
+        return gaussian.blend(shrinkage, rank, weights)
 
 
 def target_gram(covariance: Covariance, targets: Array) -> Array:
@@ -62,7 +62,7 @@ class Gains:
         self.variance = covariance.diagonal()
         self.noise = goal.noise**2 + _FLOOR * self.variance + 1e-200
         self._own = goal.targets * self.nugget
-        # Q = pulled @ factor.T + (factor * own) @ factor.T + diag(own * white)
+        # Q = pulled @ factor.T + (factor * own) @ factor.T + diag(own * nugget)
         self._pulled = self.factor @ gram + self.factor * self._own[:, None]
         self.energy = np.einsum("ij,ij->i", self._pulled, self.factor)
         self.energy += self._own * self.variance
@@ -166,8 +166,8 @@ class Gains:
             gram = np.block([[gram, cross[:, None]], [cross, gain]])
 
 
-# The size of each sample.
-POOL = 2000
+# On wide data, the search starts from this many candidates and this many targets.
+_POOL = 2000
 
 
 class Thinned(NamedTuple):
@@ -191,7 +191,7 @@ class Thinned(NamedTuple):
 
 def candidate_pool(variance: Array, goal: Goal, limits: Limits, keep: Array) -> Array:
     """Sample the candidates, favoring cheap ones and targets that vary; add `keep`."""
-    if limits.allowed.sum() <= POOL + 2 * len(keep):
+    if limits.allowed.sum() <= _POOL + 2 * len(keep):
         return np.flatnonzero(limits.allowed)
     shares = [goal.targets * variance, goal.reliability / limits.price()]
     return np.union1d(keep, _sample([limits.allowed * share for share in shares])[0])
@@ -200,8 +200,8 @@ def candidate_pool(variance: Array, goal: Goal, limits: Limits, keep: Array) -> 
 def thin(variance: Array, goal: Goal, limits: Limits, keep: Array) -> Thinned:
     """Keep a pool of candidates, and a weighted sample of the other targets.
 
-    A candidate stands only for itself. With a weight, reading it would seem to remove
-    the errors of all the nodes that it stands for.
+    Only the sampled targets are reweighted. If a candidate were, reading it would seem
+    to remove the errors of all the nodes that it stands for.
     """
     pool = candidate_pool(variance, goal, limits, keep)
     allowed = np.isin(np.arange(len(variance)), pool)
@@ -215,19 +215,19 @@ def thin(variance: Array, goal: Goal, limits: Limits, keep: Array) -> Thinned:
 
 
 def _sample(shares: list[Array]) -> tuple[Array, Array]:
-    """Draw `POOL` nodes by an even mix of the shares; also return each one's chance.
+    """Draw `_POOL` nodes by an even mix of the shares; also return each one's chance.
 
     This is priority sampling: a sum over the sample, divided by the chances, is
     unbiased.
     """
     weights = np.sum([share / (share.sum() or 1) for share in shares], axis=0)
     nodes = np.flatnonzero(weights)
-    if len(nodes) <= POOL:
+    if len(nodes) <= _POOL:
         return nodes, np.ones(len(nodes))
     priority = weights[nodes] / np.random.RandomState(0).uniform(size=len(nodes))
     order = np.argsort(-priority)
-    nodes = nodes[order[:POOL]]
-    return nodes, np.minimum(weights[nodes] / priority[order[POOL]], 1)
+    nodes = nodes[order[:_POOL]]
+    return nodes, np.minimum(weights[nodes] / priority[order[_POOL]], 1)
 
 
 # Many candidates are tried in batches of this size.

@@ -64,19 +64,17 @@ class SignalModel(ABC):
 
     is_given = False  # whether the Gaussian is the user's own, and taken as true
     n_folds = 0
-    season: Season | None = None  # if there is one, the model is that of the rest
+    season: Season | None = None  # if set, the rest describes the signals without it
     smoothing: Any = None  # of the dynamics, once a schedule has chosen it
     prior: Any
 
     def __init__(self, task: Task, shrinkage: float | None) -> None:
         self.training, self.nodes = task.training, task.nodes
-        n, column = task.nodes.n_nodes, task.nodes.column
-        # The node in each of the user's columns.
-        self.order = np.arange(n) if column is None else np.argsort(column)
+        self.order = np.argsort(task.nodes.places)  # the node in each column of X
         self.shrinkage: Any = shrinkage  # None until an estimator chooses it
-        self.unseen = np.zeros(n, bool)  # nodes whose readings cannot be counted on
+        self.unseen = np.zeros(len(self.order), bool)  # silent, or stuck at the end
         self.warnings: list[str] = []  # about the training signals
-        self.cache: dict[Any, Any] = {}  # what is learned, by what it was learned from
+        self.cache: dict[Any, Any] = {}  # what is learned, under the signals' key
 
     def __len__(self) -> int:
         return 0 if self.training is None else len(self.training.signals)
@@ -101,8 +99,8 @@ class SignalModel(ABC):
     def folds(self, enough: float = np.inf) -> Iterator[Fold]:
         """Yield folds until they hold `enough` readings.
 
-        The first ones are far apart, since neighbors may share one spell of weather.
-        On rain, neighbors raise the filter's RMSE by 1% or more.
+        The first ones are far apart in time, since adjacent folds may share one spell
+        of weather. Tuning on adjacent ones raises the RMSE on rain by 1% or more.
         """
         for k in (k for k in (3, 1, 4, 0, 2) if k < self.n_folds):
             yield (fold := self.fold(k))
@@ -134,9 +132,7 @@ class SignalModel(ABC):
         """Go on from the fitted prior of the step before."""
         handover: Handover = earlier.handover
         self.cache, handover.cache = handover.cache, {}
-        self.warnings = [
-            text for text in self.warnings if text not in handover.warnings
-        ]
+        self.warnings = [w for w in self.warnings if w not in handover.warnings]
         if type(earlier) is type(self.prior) and handover.n_signals == len(self):
             # Φ was designed under these, and they suit this many signals.
             self.smoothing = handover.smoothing
@@ -144,7 +140,7 @@ class SignalModel(ABC):
                 self.shrinkage = earlier.shrinkage_
 
     def fitted_prior(self, keep: bool = True) -> Any:
-        """Return the public prior; with `keep`, it saves the next step the learning."""
+        """Return the public prior; with `keep`, the next step need not learn again."""
         prior = self.prior
         prior.mean_, prior.shrinkage_ = self.mean[self.order], self.shrinkage
         if self.season is not None:
@@ -198,9 +194,8 @@ class BasePrior(BaseEstimator, metaclass=ABCMeta):
             signals, columns, index = read
             column = arrange(columns, labels, "columns of X") if labels else None
             nodes = Nodes(signals.shape[1], labels or columns, column)
-        model = fit_prior(
-            clone(self), signals, network, nodes or own_nodes(self), index
-        )
+        nodes = nodes or own_nodes(self)
+        model = fit_prior(clone(self), signals, network, nodes, index)
         model.gaussian()
         fitted = vars(model.fitted_prior(keep=False))
         self.__dict__.update({k: v for k, v in fitted.items() if k.endswith("_")})

@@ -1,4 +1,8 @@
-"""Error bars that match held-out errors, and rows too unlikely to be believed."""
+"""Error bars that match held-out errors, and rows too unlikely to be believed.
+
+d² is the squared Mahalanobis length of a row's m sums. Choices here were judged by the
+interval score, which is a bar's width plus a penalty for misses.
+"""
 
 from collections.abc import Callable
 from itertools import zip_longest
@@ -14,25 +18,25 @@ from graphcs.priors._covariance import Innovation
 
 # Error bars are scaled so that this share of held-out readings lies in its interval.
 _COVERAGE = 0.9
-# The values of ν and of the slope to try. Each choice lowers the interval score by 2%.
+# The values of ν and of the slope to try. Tuning either one gains 2% in that score.
 _FREEDOMS = (2.0, 0.5, 10.0, 50.0, 250.0)
 _SLOPES = (0.0, 0.2, 0.4, 0.6, -0.2)
 # Above this strength the variance always keeps pace. Otherwise a few wild rows in
 # training would leave signals four times as large covered only half the time.
 _MOST_STRENGTH = 4.0
-# Held-out rows are sorted by level into groups, which lowers the interval score by 4%.
+# Held-out rows are put in this many groups by their level, which gains 4%.
 _N_LEVELS = 10
-# Each group, and each node, has a pseudo-count of this many usual rows.
+# What is learned for a group or a node is shrunk as if by this many typical rows.
 _PSEUDO_ROWS = 20
-# A row fails the gate at this d² for each sum, if that is also so many times the
-# greatest seen. Without the second, showers of rain would fail it.
+# A row is improbable if d² / m is above 100, and 8 times the greatest in training.
+# Without the second condition, showers of rain would be improbable.
 _LEAST_LIMIT, _TIMES_GREATEST = 100, 8
-# It also fails at this many times the lowest or highest level seen.
+# So is a row whose level is this many times the lowest or highest in training.
 _TIMES_EXTREME = 7
 _HUGE = 1e300  # for infinity, since files hold only finite numbers
 
 
-def student_factor(length: Array, count: Any, freedom: float = _FREEDOMS[0]) -> Array:
+def student_factor(length: Array, count: Any, freedom: float = 2.0) -> Array:
     """Return (ν + d²) / (ν + m), by which a Student-t posterior scales a variance."""
     return (freedom + length) / (freedom + count)
 
@@ -55,7 +59,7 @@ class Calibration(NamedTuple):
 
     variance: Array
     typical: float  # the median d² for each sum, which is the unit of d² in the factor
-    limit: float  # the d² for each sum above which a row fails the gate
+    limit: float  # the d² for each sum above which a row is improbable
     levels: Array  # rising; the first and last are the extremes seen
     gains: Array  # the factor at each of those
     freedom: float = _FREEDOMS[0]  # ν
@@ -113,8 +117,8 @@ def calibrate(
 
     Only the `judged` entries count. `model` is the variance that the model predicts at
     each node, or 0 where one is measured exactly, and `scores` are from `z_scores`. A
-    filter passes its own `factors`, which hear of earlier rows too, and its level is
-    the mean of the scores.
+    filter passes its own `factors`, which weigh earlier rows too, and the level of its
+    rows is the mean of their scores.
     """
     factors = factors or (lambda calibration: calibration.factor(innovation))
     level = scores.mean(axis=1) if innovation.level is None else innovation.level
@@ -140,13 +144,13 @@ def calibrate(
         strongest = factors(found._replace(freedom=1e-9)).max()
         found = found._replace(strongest=min(strongest, _MOST_STRENGTH))
         ratios /= found.scale(factors(found), None, scores[:, some])
-        ratios /= _node_stds(ratios, counts[some], 1.0)  # on rain, worth 6% in score
+        ratios /= _node_stds(ratios, counts[some], 1.0)  # gains 6% on rain
         found = _with_level_curve(found, ratios, judged, level)
     errors /= found.scale(factors(found), level, scores)
     std = _node_stds(errors, counts, model)
     if len(some):
-        # Each error is judged by the std that the others would have given, which is
-        # worth a point of coverage on 25 signals.
+        # Each error is judged by the std that the others would have given, which
+        # raises the coverage by a point when there are only 25 signals.
         ratios, total = errors[:, some] / std[some], counts[some] + _PSEUDO_ROWS
         ratios *= (total - 1) / np.maximum(total - np.sqrt(np.pi / 2) * ratios, 1e-8)
         std *= _upper(ratios[judged])
@@ -175,7 +179,7 @@ def _most_likely(
 
 
 def _upper(ratios: Array) -> float:
-    """Return the std at which intervals cover enough `ratios`, which it reorders."""
+    """Return the std whose interval covers 90% of `ratios`, which it reorders."""
     place = int(_COVERAGE * len(ratios))
     ratios.partition(place)
     return float(ratios[place] / ndtri((1 + _COVERAGE) / 2))
@@ -184,7 +188,7 @@ def _upper(ratios: Array) -> float:
 def _node_stds(errors: Array, counts: Array, model: Array | float) -> Array:
     """Average each node's errors with a pseudo-count at the predicted size.
 
-    Heavy tails rule a mean of squares; absolute errors lower the interval score by 2%.
+    A few large errors would dominate a mean of squares; absolute errors gain 2%.
     """
     sums = np.sqrt(np.pi / 2) * errors.sum(axis=0) + _PSEUDO_ROWS * np.sqrt(model)
     return sums / (counts + _PSEUDO_ROWS)

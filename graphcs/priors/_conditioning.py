@@ -24,7 +24,7 @@ from graphcs.sensing._operator import SensingOperator, sums_of
 
 # What a file calls the mean, the covariance, the nodes' variances and their sensors'.
 _SAVED = "mean", "factor", "white", "prior_variance", "fault_variance"
-# Calibration takes no further fold once it has both this many readings and rows.
+# Calibration stops taking folds once it has this many readings, and this many rows.
 _ENOUGH_READINGS, _ENOUGH_ROWS = 3_000_000, 500
 
 
@@ -157,12 +157,12 @@ def _calibrate(
 ) -> Calibration:
     """Fit error bars to the errors on the folds.
 
-    An imputed reading counts where its sums arrived without it, as they will again.
-    Without those, intervals cover under 80% where half the readings are missing.
+    In rows whose sums used stand-ins, the imputed readings are judged too, since such
+    rows will come again. Otherwise a network that misses half is covered under 80%.
     """
     found = []
     for fold in model.folds(max(_ENOUGH_READINGS, _ENOUGH_ROWS * len(posterior))):
-        measured, covered = channel.measure(fold)
+        measured, stood_in = channel.measure(fold)
         seen = channel.project(model, fold, model.shrinkage)
         X, (length, _, level) = seen.condition(
             measured, cholesky(seen.gram, channel.noise)
@@ -170,7 +170,7 @@ def _calibrate(
         scores = z_scores(X, variance).astype(np.float32)
         X += fold.gaussian.mean
         X -= fold.signals
-        judged = fold.known | covered[:, None] | model.unseen
+        judged = fold.known | stood_in[:, None] | model.unseen
         found.append((np.abs(X, out=X), judged, scores, length, level))
     errors, judged, scores, length, level = map(
         np.concatenate, zip(*found, strict=True)

@@ -58,7 +58,7 @@ class Innovation(NamedTuple):
     level: Array | None = None  # the z-score of the network's estimated mean, if known
 
     def shape(self) -> tuple[Array, Array | int]:
-        """Return d² and its degrees of freedom, without the part that the level is."""
+        """Return d² and its degrees of freedom, less the share of the level."""
         if self.level is None:
             return self.length, self.size
         return np.maximum(self.length - self.level**2, 0), self.size - 1
@@ -83,13 +83,13 @@ class Projection:
         return (weights @ self.loading) @ self.factor.T + weights @ self.spread
 
     def at(self, nodes: slice) -> "Projection":
-        """Return the same, to `expand` at some of the nodes only."""
+        """Return the same with ΦC at some of the nodes only."""
         return replace(self, factor=self.factor[nodes], spread=self.spread[:, nodes])
 
     def condition(
         self, deviations: Array, root: Array | None, kept: Any = slice(None)
     ) -> tuple[Array, Innovation]:
-        """Return the nodes' expected deviations, given rows of those of the kept sums.
+        """Return the nodes' expected deviations from the mean, given the kept sums'.
 
         `root` is the `cholesky` factor of their covariance, or None if none is kept.
         """
@@ -104,13 +104,16 @@ class Projection:
 
     def explained(self, kept: Array, root: Array) -> Array:
         """Return the variance of each node that the kept measurements account for."""
-        loading, spread = self.loading[kept], self.spread[kept].tocsc()
         variance = np.empty(len(self.factor))
-        for nodes in slices(len(variance), 2**21 // len(loading)):
-            cross = loading @ self.factor[nodes].T + spread[:, nodes].toarray()
+        for nodes in slices(len(variance), 2**21 // len(root)):
+            cross = self.at(nodes).cross(kept)
             cross = linalg.solve_triangular(root, cross, lower=True, check_finite=False)
             variance[nodes] = np.einsum("ij,ij->j", cross, cross)
         return variance
+
+    def cross(self, kept: Any = slice(None)) -> Array:
+        """Return the kept rows of ΦC."""
+        return self.loading[kept] @ self.factor.T + self.spread[kept].toarray()
 
 
 # A covariance as the sum of ``weight² RᵀR`` over pairs (weight, R). The roots R can be
@@ -139,7 +142,7 @@ def _combine(terms: Terms, mix: Array) -> Array:
 
 
 def _probed(terms: Terms, responses: list[Array]) -> Array:
-    """Return the least factor that agrees with the terms on some probes.
+    """Return the factor of least rank that acts on some probes as the terms do.
 
     `responses` are the weighted roots times the probes. This is Nyström's
     approximation, in a form that needs no inverse.

@@ -53,7 +53,7 @@ class EmpiricalModel(SignalModel):
         if np.isnan(stuck_at := self.training.stuck_at).all():
             return np.zeros(len(stuck_at))
         wrong = np.mean((self._extend(self._few_signals()) - stuck_at) ** 2, axis=0)
-        # So large that a stuck node is ignored, wherever the signals may drift.
+        # This is so large that a stuck node is ignored, however the signals drift.
         return np.nan_to_num(100 * (wrong + self._misfit))
 
     def gaussian(self, without: int | None = None) -> Gaussian:
@@ -69,7 +69,7 @@ class EmpiricalModel(SignalModel):
     def fold(self, k: int) -> Fold:
         training, part = self.training, self.training.parts[k]
         signals, others = self._extend(self._sample(k)), self._extend.others
-        if len(others):  # or coverage falls to 74% with a quarter of the nodes dead
+        if len(others):  # real nodes would not follow their neighbors exactly
             noise = np.random.default_rng(k).normal(size=(len(signals), len(others)))
             signals[:, others] += np.sqrt(self._misfit) * noise
         known = self._extend.place(~np.isnan(training.sample[part]), False)

@@ -71,11 +71,11 @@ class Imputer(NamedTuple):
 # The covariance that imputes has this rank and shrinkage. Choosing the shrinkage by
 # cross-validation earns under 1%.
 _RANK, _SHRINKAGE = 96, 0.15
-# The stationary part counts as this many signals, against those in which two nodes
-# both report. On 150 rows with 70% gaps, the RMSE is 2% higher without it.
+# The shrinkage is higher if few rows hold any one pair of nodes: the stationary part
+# weighs as much as this many rows. On 150 rows with 70% gaps, that gains 2% in RMSE.
 _PSEUDO_COUNT = 10
-# There is one more sweep for each such share of gaps: with half of each node's record
-# out, a single sweep costs 11%.
+# One more sweep is made for each 10% of gaps. With half of the readings missing, a
+# single sweep leaves 11% more error.
 _GAPS_PER_SWEEP = 0.1
 
 

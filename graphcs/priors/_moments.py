@@ -15,13 +15,13 @@ from graphcs.priors._covariance import (
     variances,
 )
 
-# Up to this many nodes each fold has the spectrum of its own scales. From 20 signals
-# that lowers learned sites' interval score by 3%. On more nodes, errors average out.
+# Up to this many nodes, the spectrum is computed again with each held-out fold's own
+# scales. That gains 3% in interval score from 20 signals; on more nodes, nothing.
 _RESCALED_UP_TO = 256
 
 
 def most_rows(n: int) -> int:
-    """Return how many directions of a long block are kept: all, on few nodes."""
+    """Return how many rows a merged root keeps: up to 2,048 nodes, one for each."""
     return min(n, max(256, 2048**2 // n))
 
 
@@ -65,13 +65,12 @@ class Spectrum(NamedTuple):
     scale: Array
 
     def power(self, root: Array) -> Array:
-        """Return the sum of squares at each mode, and last, in all."""
+        """Return the sum of squares at each mode, followed by the total."""
         power = np.zeros(self.modes.shape[1] + 1)
         for rows in slices(len(root), max(128, 2**18 // len(self.scale))):
             scaled = root[rows] / self.scale
-            power += np.r_[
-                variances([(1, scaled @ self.modes)]), np.vdot(scaled, scaled)
-            ]
+            power[:-1] += variances([(1, scaled @ self.modes)])
+            power[-1] += np.vdot(scaled, scaled)
         return power
 
     def stationary(self, power: Array) -> Covariance:
@@ -90,15 +89,13 @@ class Spectrum(NamedTuple):
 def node_scales(variance: Array, counts: Any, observed: Array | None = None) -> Array:
     """Return a standard deviation for each node, from this many readings.
 
-    A pseudo-count of 2 at the typical variance keeps a dry rain gauge's above zero. It
-    is capped by what was `observed` before imputing, since a node may have other units.
+    Two extra readings of typical variance keep a dry rain gauge's std above zero. As a
+    node may have other units, they have at most 30 times its `observed` variance.
     """
     if not variance.any():
         return np.ones(len(variance))
-    observed, rounding = (
-        variance if observed is None else observed,
-        1e-24 * variance.max(),
-    )
+    observed = variance if observed is None else observed
+    rounding = 1e-24 * variance.max()
     typical = np.exp(np.log(variance[variance > 1e12 * rounding]).mean())
     typical = np.where(observed > rounding, np.minimum(typical, 30 * observed), typical)
     return np.sqrt(((counts - 1) * variance + 2 * typical) / (counts + 1))
@@ -139,7 +136,7 @@ class FoldMoments:
 
 
 def _pool(parts: Sequence[Moments]) -> tuple[Array, Terms, Array]:
-    """Return the mean and the sample covariance, whose first term is between parts."""
+    """Return the mean and the sample covariance; its first term is of the means."""
     sizes = np.array([part.size for part in parts])
     means = np.array([part.mean for part in parts])
     mean, share = sizes @ means / sizes.sum(), 1 / max(1, sizes.sum() - 1)

@@ -22,9 +22,9 @@ from graphcs.priors._moments import node_scales
 from graphcs.priors._season import Season, count_phases, elapsed
 from graphcs.priors._training import TrainingSet, Usable
 
-# Learning them takes some 200 bytes each.
+# The most phases × nodes. Learning takes some 200 bytes for each.
 _MAX_MEANS = 10_000_000
-# With fewer, most phases are seen only once, and chance passes for a cycle.
+# With fewer cycles, most phases are seen only once, and chance looks like a cycle.
 _LEAST_CYCLES = 1.5
 _DAY = 86400.0
 _SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": _DAY, "w": 7 * _DAY}
@@ -169,8 +169,8 @@ def _seconds(period: Any) -> float:
 
 
 _N_GROUPS = 5
-# A harmonic is kept if its F ratio is above this. At 1, the unbiased choice, a period
-# that the signals do not have cost up to 11% in RMSE; at 2, it costs at most 2%.
+# A harmonic is kept if its F ratio is above this. With 1, the unbiased choice, asking
+# for a period that the signals lack raised the RMSE by up to 11%; with 2, by 2%.
 _THRESHOLD = 2
 # Some harmonics pass by chance, which costs adaptive sums up to 2% in RMSE. So a cycle
 # must explain this share of the variance of the signals, or of that of their changes.
@@ -183,8 +183,8 @@ def learn_season(
     """Return the mean deviation at each of `size` phases, and the signals without it.
 
     `steps` counts each row's phases from the first. The cycles are cut into groups,
-    and each loses the season of the other groups. So what is left is as large as it
-    will be in new signals, and the error bars hold.
+    and the season that is subtracted from each is learned from the others. So what is
+    left is as large as it will be in new signals, and the error bars hold.
     """
     sample = training.sample
     cycles = np.unique(steps // size, return_inverse=True)[1]

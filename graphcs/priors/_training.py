@@ -26,7 +26,7 @@ class Usable(NamedTuple):
 
     nodes: Array  # those that have any, in the order in which they are learned
     stuck: list[tuple[int, int, int, float]]  # node, start, stop, value
-    # What to take off them: tables over `nodes`, each with its row for every signal.
+    # Seasons to subtract: a table over `nodes`, and the row of it for each signal.
     offsets: tuple[tuple[Array, Array], ...] = ()
 
     def take(self, block: Array, rows: Array) -> Array:
@@ -87,10 +87,10 @@ def _scan(rows: Array, block: Array, start: int) -> Survey:
     return Survey(rows, sample, first, has_gaps, sums)
 
 
-# A stuck run is at least this long, or holds all of a node's readings and half as many.
+# A stuck run has at least this many readings, or half as many if the node has no other.
 _LEAST_READINGS = 20
-# It is also this many times the longest run of a typical node, which spares coarse
-# sensors and signals that change in steps.
+# It is also this many times as long as a typical node's longest run, so that coarse
+# sensors and signals that change in steps do not seem stuck.
 _TIMES_TYPICAL = 8
 
 
@@ -149,8 +149,8 @@ def _natural_value(levels: Array, lengths: Array, least: float) -> float | None:
     returns = np.count_nonzero(visits >= least) > 1
     if level == 0 and returns and abs(others.mean()) < 4 * others.std():
         return level
-    # Snow: a floor that it nears gradually, where a fault jumps. So the readings next
-    # to the visits rank among the nearest to it, by a rank test at the 1% level.
+    # Snow: the node nears its floor gradually, where a fault would jump. A rank test at
+    # the 1% level asks if the readings just before and after are among the closest.
     if others.min() < level < others.max():
         return None
     ranks = rankdata(abs(others - level)) / len(others)
@@ -249,7 +249,7 @@ class TrainingSet:
         self.parts = [slice(*p) for p in pairwise(cuts)]
 
     def cache_key(self) -> tuple[Any, ...]:
-        """Return a value that sets share if the same would be learned from them."""
+        """Return a key that is equal for training sets that would teach the same."""
         rows = self.sample.view(np.uint64).sum(axis=1)
         graph = self.graph and graph_digest(self.graph)
         return len(self.signals), self._sums.tobytes(), rows.tobytes(), graph

@@ -38,9 +38,9 @@ class Channel(NamedTuple):
         return visible.project(self.matrix, model.sensor_variance)
 
     def measure(self, fold: Fold) -> tuple[Array, Array]:
-        """Return a fold's measurements less their expectation, and its covered rows.
+        """Return a fold's measurements less their expectation, and a mask of rows.
 
-        A row is covered if some sum arrived although a reading in it was missing.
+        It marks those in which a sum arrived with a stand-in for a missing reading.
         """
         mean, matrix = fold.gaussian.mean, self.matrix
         measured = (fold.signals - mean) @ matrix.T
@@ -121,7 +121,7 @@ def _losses(
     some = slice(None, None, -(-fold.known.shape[1] // _ENOUGH_NODES))
     ends = [channel.project(model, fold, s).at(some) for s in (0, 1)]
     grams = [end.gram for end in ends]
-    crosses = [end.expand(np.eye(len(end.gram))) for end in ends]
+    crosses = [end.cross() for end in ends]
     measured, known = channel.measure(fold)[0], fold.known[:, some]
     known = known * np.sqrt(np.broadcast_to(targets, len(model.unseen))[some])
     deviations = fold.signals[:, some] - fold.gaussian.mean[some]

@@ -58,7 +58,7 @@ class Dynamics(NamedTuple):
 
 
 def diagonal_blocks(A: Array) -> list[slice]:
-    """Return diagonal blocks under which A, and so its powers, are 0."""
+    """Cut A into diagonal blocks below which it is 0, as its powers then are."""
     cuts = [0]
     for cut in range(_BLOCK, len(A) - _BLOCK + 1):
         if cut - cuts[-1] >= _BLOCK and not A[cut:, :cut].any():
@@ -86,10 +86,10 @@ _MEMORY = 2**23
 
 
 class Memo(dict[Hashable, Any]):
-    """The latest results of a recursion that converges to a cycle, as gains do.
+    """A cache for Kalman gains, which converge to a cycle and then repeat.
 
-    A result holds `size` numbers, and at least two cycles of `period` are kept.
-    Matrices that agree to a relative `tolerance` count as the same.
+    An entry holds `size` numbers, and at least two cycles of `period` are kept.
+    Matrices that agree to a relative `tolerance` count as the same key.
     """
 
     def __init__(self, size: int, period: int, tolerance: float) -> None:
@@ -153,7 +153,7 @@ class Pass(NamedTuple):
 
     steps: list[Step]  # with each outlier taken as lost
     outliers: dict[int, Step]  # by row, with their values taken as true
-    state: tuple[Step, ...]  # the last step, then that of any open run of outliers
+    state: tuple[Step, ...]  # the last step; in a run of outliers, also with them
 
     def shown(self) -> list[Step]:
         """Return the step that gives each row's estimate."""
@@ -284,9 +284,7 @@ class Filter:
         """Return the covariance of the whitened innovations with the static part."""
         if not self._has_static:
             return np.zeros((len(gain.kept), len(self.prior_variance)))
-        static, kept = self._static, gain.kept
-        cross = static.loading[kept] @ static.factor.T + static.spread[kept].toarray()
-        return gain.whitener @ cross
+        return gain.whitener @ self._static.cross(gain.kept)
 
     def variance(self, gain: Gain) -> Array:
         """Return the variance of the error at each node."""

@@ -25,7 +25,7 @@ _MAX_CORRELATION = 1 - 1e-6
 class Smoothing(NamedTuple):
     """How far the moments are shrunk toward those of a graph-stationary process.
 
-    With the last two fixed, the RMSE on a network with faulty sensors is 7% higher.
+    Tuning `power` and `pools_means` too lowers the RMSE by 7% where sensors are faulty.
     """
 
     shrinkage: float = 0.1
@@ -121,7 +121,7 @@ _ENOUGH_READINGS = 100_000
 _MIN_PAIRS = 8
 # Memory must bring the held-out squared error below this share of that without it.
 _WORTHWHILE = 0.98
-# The work of filtering one held-out block, in rows × rank³, and the most rows in it.
+# A held-out block is cut short at this work, in rows × rank³, or at this many rows.
 _BUDGET = 2 * 10**9
 _MAX_ROWS = 1000
 # Gains this close are the same, for the sake of comparing models.
@@ -142,7 +142,7 @@ class Split(NamedTuple):
 class History:
     """A prior's training signals, each `gaps` steps after the one before.
 
-    They are judged by channels of `m` sums an instant, which take turns in a `period`.
+    Models are judged on Φs that send `m` sums an instant, in `period` turns.
     """
 
     def __init__(
@@ -216,7 +216,8 @@ class History:
     def helps(self, channel: Channel, smoothing: Smoothing) -> bool:
         """Tell whether memory beats both the prior and its own covariance alone.
 
-        Without the second, one shuffled record in thirty would seem to have memory.
+        The second rival is this model with no transition. Without it, a better
+        covariance passes for memory in one shuffled record in thirty.
         """
         losses = []
         for fold in self.folds:

@@ -98,7 +98,7 @@ def learn_turns(
     return final.matrix, optimism(unseen.sum(), seen), smoothing
 
 
-# An evaluation runs the filter at least this many steps, and the adjoint half as many.
+# `PeriodError` runs at least this many steps forward to settle, and half as many back.
 _SETTLE = 16
 # More iterations over a whole period lower the training error, but not the held-out.
 _MAX_ITER = 40
@@ -112,8 +112,8 @@ def choose_in_turn(
 ) -> sparse.csr_array:
     """Fit each slot to the covariance that those before it leave.
 
-    The first assumes no memory, which keeps a schedule sound when the dynamics change.
-    Going round the period again raises the RMSE by 8%.
+    The first slot assumes no memory, which keeps a schedule sound when the dynamics
+    change. A second round, which would refit it, raises the held-out RMSE by 8%.
     """
     explained, chosen = np.zeros_like(dynamics.transition), []
     for _ in range(period):

@@ -12,8 +12,8 @@ from graphcs.priors._calibration import Calibration
 from graphcs.priors._covariance import Innovation
 from graphcs.temporal._filter import Filter, Gain, Pass, Step
 
-# The weight of a row falls by this at each step. At 0 the interval score is 3% worse,
-# and choosing it for each network earns nothing.
+# In the error bars, each earlier row counts this much less than the next. That gains 3%
+# in interval score over the last row alone; tuning it for each network gains nothing.
 DECAY = 0.7
 
 

@@ -25,7 +25,7 @@ _KIND, _VERSION = "graphcs.Stream", 2
 _TIME_KEYS = "time", "time_kind", "time_offset"
 _COUNT_KEYS = "recent_squares", "recent_count", "age", "n_rows", "phase"
 _STATES = "", "outlier_"  # the prefixes of their arrays
-# A jump of more steps than this may be a wrong time, until so many rows have followed.
+# A jump of over 5 steps may be a wrong time stamp, until 50 more steps have passed.
 _FAR = 5
 _CONFIRMED = 50
 

@@ -103,8 +103,8 @@ def _average_models(atoms: Array, Y: Array, n_nodes: int) -> tuple[Array, Array]
             L, has_failed = linalg.lapack.dpotrf(gram + np.diag(penalties), lower=True)
             if has_failed:  # the penalties are lost in rounding
                 break
-            inverse = linalg.lapack.dtrtri(L, lower=True)[0]
-            z = correlations @ inverse.T
+            # Multiplying by L⁻¹ would bury the smallest misfits in rounding error.
+            z = linalg.lapack.dtrtrs(L, correlations.T, lower=True)[0].T
             misfits = np.maximum(1 - np.cumsum(z * z, axis=1), 1e-15)
             occam = np.cumsum(np.log(L.diagonal() / np.sqrt(penalties)))
             scores = -m / 2 * np.log(misfits) - occam
@@ -112,6 +112,9 @@ def _average_models(atoms: Array, Y: Array, n_nodes: int) -> tuple[Array, Array]
             sums *= np.exp(np.minimum(top - peaks, 0))[:, None]
             top = np.maximum(top, peaks)
             rows = np.flatnonzero(peaks > top - 20)  # the others weigh nothing
+            if not rows.size:
+                continue
+            inverse = linalg.lapack.dtrtri(L, lower=True)[0]
             weights = np.exp(np.maximum(scores[rows] - top[rows, None], -100))
             # The noise variance is misfit / m. It leaves the coefficients uncertain.
             # It may also be detail that the fit misses: half its RMS counts as error.

@@ -1,27 +1,34 @@
-"""What all ends of a link share: one cluster's coding, and the saved state."""
+"""What all ends of a link share: one cluster's coding, its checks, and files."""
 
+import hashlib
+import io
 import struct
 import zlib
 from bisect import bisect_left
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from graphcs._input.labels import find_labels, plain, quote
 from graphcs._input.params import check_bounds, check_count
 from graphcs._runtime.aliases import Array
-from graphcs.adaptive._coding import encode, first_memory
+from graphcs.adaptive._coding import Outline, encode, first_memory, first_outline_memory
 from graphcs.adaptive._ends import Block, State, receive_codes, send
-from graphcs.adaptive._model import clusters_of, restore, tracking_of
+from graphcs.adaptive._model import restore
+from graphcs.adaptive._operator import AdaptiveSums, adaptive_sums
 from graphcs.adaptive._steering import MAX_LEVEL
 from graphcs.sensing._archive import File, Refused, read_archive, write_archive
 from graphcs.sensing._lookup import find_operator, fitted_steps, steps_before
-from graphcs.sensing._operator import SensingOperator
 
 # The smallest LoRaWAN frame holds this, and a key frame that sends no sum fits in it.
 _LEAST_BYTES = 11
+HEADER, KEY_HEADER = 3, 5
+_STAMPS, _COUNTS = 2**24, 2**12
+# Multiplying by this keeps a flipped bit in a header from giving a nearby count.
+_SPREAD = 0x9E3779
+_UNSPREAD = pow(_SPREAD, -1, _STAMPS)
 
 
 @dataclass
@@ -36,22 +43,86 @@ class Channel:
         return Channel(self.state.copy(), self.memory.copy(), self.check)
 
 
+class Packet(NamedTuple):
+    """A packet of format 2, with its *stamp*: the history of packets that it continues.
+
+    The stamp's 24 bits are a count (12), a hash of the packet before (8), and a hash of
+    all since the last key frame (4). The header is the stamp, masked by a hash of the
+    operator and the body. So all 24 bits guard at once against a packet that is
+    damaged, foreign, out of turn, or sent by a gateway that lost some of its past.
+    A key frame continues nothing: its header is all hash, and its count comes after.
+    """
+
+    data: bytes
+    stamp: int
+    is_key: bool
+    identity: int  # 56 bits of its hash, by which a repeat is known
+
+    @classmethod
+    def read(cls, seed: bytes, data: bytes) -> "Packet":
+        """Take any bytes apart. Those that are no packet have some stamp too."""
+        mask, key = _hashes(seed + data[HEADER:], 3, 3)
+        stamp = (int.from_bytes(data[:HEADER], "little") ^ mask) * _SPREAD % _STAMPS
+        count = int.from_bytes(data[HEADER:KEY_HEADER], "little")
+        if is_key := stamp == key and count < _COUNTS:
+            stamp = count << 12
+        return cls(data, stamp, is_key, *_hashes(seed + data, 7))
+
+    @classmethod
+    def write(cls, seed: bytes, body: bytes, check: int, is_key: bool) -> "Packet":
+        """Stamp a body to come next on a channel that has this `check`."""
+        if is_key:
+            body = (check % _STAMPS >> 12).to_bytes(2, "little") + body
+        mask, key = _hashes(seed + body, 3, 3)
+        header = (key if is_key else check) * _UNSPREAD % _STAMPS ^ mask
+        return cls.read(seed, header.to_bytes(HEADER, "little") + body)
+
+    def next_check(self, check: int) -> int:
+        """Extend a channel's check, whose low 24 bits are the next packet's stamp."""
+        history = self.identity ^ (0 if self.is_key else check)
+        older, last = _hashes(history.to_bytes(7, "little"), 4, 1)
+        return older << 24 | self._leads_to() << 4 | last % 16
+
+    def _leads_to(self) -> int:
+        """Return the top 20 bits of the next stamp, which need no earlier packet."""
+        return ((self.stamp >> 12) + 1) % _COUNTS << 8 | self.identity % 256
+
+    def precedes(self, other: "Packet") -> bool:
+        return self._leads_to() == other.stamp >> 4
+
+    def continues(self, check: int) -> bool:
+        return self.stamp == check % _STAMPS
+
+    def lead(self, check: int) -> int:
+        """Tell by how many turns it is early for a channel; below 0 if it is late."""
+        half = _COUNTS // 2
+        return ((self.stamp >> 12) - (check >> 12) + half) % _COUNTS - half
+
+
+def _hashes(data: bytes, *sizes: int) -> list[int]:
+    """Cut numbers of so many bytes from the start of a SHA-256."""
+    digest = io.BytesIO(hashlib.sha256(data).digest())
+    return [int.from_bytes(digest.read(size), "little") for size in sizes]
+
+
 class Link:
     """One cluster of an operator: readings to bytes, and codes to estimates."""
 
-    def __init__(self, operator: SensingOperator, number: int) -> None:
-        self.cluster = cluster = clusters_of(operator)[number]
-        tracking = tracking_of(operator)
-        names = operator.labels or range(operator.shape[1])
+    def __init__(self, sums: AdaptiveSums, number: int, is_timed: bool) -> None:
+        self.cluster = cluster = sums.clusters[number]
+        names = sums.labels or range(sums.matrix.shape[1])
         self.model, self.name = cluster.model, names[cluster.aggregator]
         self.members = [names[node] for node in cluster.members]
         # Every check starts from this, so packets of other clusters and models fail.
-        self.seed = bytes.fromhex(tracking.fingerprint) + struct.pack("<I", number)
-        self._counts = tracking.counts[cluster.rows][: len(self.model.atoms)]
+        self.seed = sums.digest + struct.pack("<I", number)
+        self._counts = sums.tracking.counts[cluster.rows][: len(self.model.atoms)]
+        self._is_timed = is_timed
 
     def first(self) -> Channel:
         """Return the channel as it is at first, and at a receiver for a key frame."""
         memory = first_memory(self._counts)
+        if self._is_timed:
+            memory = np.append(memory, first_outline_memory(len(self.members)))
         return Channel(State.first(self.model), memory, zlib.crc32(self.seed))
 
     def restarted(self, channel: Channel) -> Channel:
@@ -60,7 +131,9 @@ class Link:
         first.state = channel.state._replace(z=first.state.z)
         return first
 
-    def write(self, channel: Channel, Z: Array, room: float) -> tuple[bytes, Channel]:
+    def write(
+        self, channel: Channel, Z: Array, room: float, outline: Outline | None = None
+    ) -> tuple[bytes, Channel]:
         """Code a block, and give the new channel.
 
         The threshold rises until the code fits in `room` bytes, if any makes it fit.
@@ -69,11 +142,11 @@ class Link:
         def attempt(floor: int) -> tuple[bytes, Channel, int]:
             after = channel.copy()
             block = send(self.model, after.state, Z, floor)[0]
-            code = encode(self.model, after.memory, block)
-            return code, after, int(block.levels.min())
+            code = encode(self.model, after.memory, block, outline)
+            return code, after, int(block.levels.min(initial=MAX_LEVEL))
 
         code, after, low = attempt(-MAX_LEVEL)
-        if len(code) <= room:
+        if len(code) <= room or low == MAX_LEVEL:
             return code, after
         # Far levels take more bytes to spell out, so the search starts from near ones.
         high = low
@@ -98,14 +171,12 @@ class End:
 
     _format: ClassVar[str]
     _version: ClassVar[int] = 1
+    _is_timed: ClassVar[bool] = True  # as packets are in format 2
 
     def __init__(self, source: Any) -> None:
-        self.operator = operator = find_operator(source)
-        if not operator.is_adaptive:
-            raise ValueError(
-                "Packets hold adaptive sums, and this operator's are fixed. Fit an "
-                "AdaptiveLocalAggregationSampler."
-            )
+        self.operator = find_operator(source)
+        fix = "Fit an AdaptiveLocalAggregationSampler."
+        sums = adaptive_sums(self.operator, "Packets hold adaptive sums", fix)
         if earlier := steps_before(source):
             raise ValueError(
                 f"The pipeline has {type(earlier[0]).__name__} before its sampler, and "
@@ -114,7 +185,8 @@ class End:
             )
         given = [getattr(step, "bounds", None) for step in fitted_steps(source)]
         self._limits = check_bounds(given[-1] if given else None)
-        self._links = [Link(operator, i) for i in range(len(clusters_of(operator)))]
+        self._tracking, numbers = sums.tracking, range(len(sums.clusters))
+        self._links = [Link(sums, number, self._is_timed) for number in numbers]
         self._numbers = {link.name: i for i, link in enumerate(self._links)}
 
     def _find(self, aggregator: Hashable, what: str) -> int:
@@ -145,14 +217,14 @@ class End:
         The file appears whole or not at all, and does not grow with the rows.
         """
         entries, channels = self._export()
-        entries["fingerprint"] = tracking_of(self.operator).fingerprint
+        entries["fingerprint"] = self._tracking.fingerprint
         arrays = {name: np.concatenate(parts) for name, parts in _arrays(channels)}
         arrays["crc"] = np.array([channel.check for channel in channels], np.int64)
         write_archive(path, self._format, self._version, entries, arrays)
 
     def _resume(self, path: File) -> None:
         with read_archive(path, self._format, self._version) as (entries, arrays):
-            if entries["fingerprint"] != tracking_of(self.operator).fingerprint:
+            if entries["fingerprint"] != self._tracking.fingerprint:
                 raise Refused(
                     f"{path} was saved with another operator. Load the one that it was "
                     "made with, or start afresh without the file."

@@ -17,7 +17,7 @@ from graphcs._runtime.warn import warn
 from graphcs.adaptive._coding import decode
 from graphcs.adaptive._ends import HOLDS, Block
 from graphcs.adaptive._link import Channel, End, check_sending
-from graphcs.adaptive._model import clip, standardize, tracking_of
+from graphcs.adaptive._model import clip, standardize
 from graphcs.exceptions import DataWarning
 from graphcs.sensing._archive import File
 from graphcs.sensing._lookup import sampled_rows
@@ -39,6 +39,7 @@ def _header(crc: int) -> bytes:
 
 
 class _AllClusters(End):
+    _is_timed = False
     # The integer attributes that a file holds beside the channels.
     _counters: ClassVar[tuple[str, ...]]
 
@@ -128,7 +129,7 @@ class Sender(_AllClusters):
         every = self.refresh_every
         is_due = bool(every and self._n_blocks and self._n_blocks % every == 0)
         X = dense(values)
-        phases = tracking_of(operator).phases(index, len(X), self._n_rows)
+        phases = self._tracking.phases(index, len(X), self._n_rows)
 
         packets, channels = {}, []
         for number, link in enumerate(self._links):
@@ -218,8 +219,8 @@ class Receiver(_AllClusters):
         """
         arrived, (index, count) = self._read(packets), _read_rows(rows)
         check_flag("as_frame", as_frame)
-        start, tracking = self._n_rows, tracking_of(self.operator)
-        phases = tracking.phases(index, count, start)
+        start = self._n_rows
+        phases = self._tracking.phases(index, count, start)
         opened = self._open(arrived, start, phases)
         call = zlib.crc32(repr(sorted(arrived.items())).encode())
         if arrived and not opened and call == self._last_call:
@@ -231,7 +232,7 @@ class Receiver(_AllClusters):
         # Key frames of rows that were already decoded are repeats, however many come.
         if ahead and ahead == self._ahead and start + ahead >= self._decoded_to:
             start, ahead = start + ahead, 0
-            phases = tracking.phases(index, count, start)
+            phases = self._tracking.phases(index, count, start)
             opened = self._open(arrived, start, phases)
 
         X, bounds, channels = self._decode(opened, phases)
@@ -292,7 +293,7 @@ class Receiver(_AllClusters):
             ahead = int.from_bytes(packet[2:6], "little") - self._n_rows
             ahead = (ahead + _WRAP // 2) % _WRAP - _WRAP // 2
             start = self._n_rows + ahead
-            phases = tracking_of(self.operator).phases(index, count, start)
+            phases = self._tracking.phases(index, count, start)
             if self._open({number: packet}, start, phases):
                 return ahead
         return 0

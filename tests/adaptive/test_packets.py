@@ -10,12 +10,11 @@ from sklearn.preprocessing import StandardScaler
 from graphcs import Graph, UniformSampler
 from graphcs.adaptive._coding import decode, encode, first_memory
 from graphcs.adaptive._ends import Block
-from graphcs.adaptive._model import clusters_of
 from graphcs.exceptions import DataWarning
 from graphcs.network import Receiver, Sender
 from graphcs.priors import SeasonalPrior
-from tests.adaptive.packet_firmware import Decoder
-from tests.helpers import adaptive, geometric_graph, moving_signals, rough_signals
+from graphcs.sensing._operator import sums_of
+from tests.helpers import adaptive, moving_signals, rough_signals
 
 SETTINGS = {
     "bound": ({"max_error": 0.3}, 200),
@@ -235,7 +234,7 @@ def test_a_receiver_takes_a_column_of_zoned_times(graph):
 
 def test_any_bytes_decode_to_a_block_that_codes_back(plain, rng):
     """This goes past the check, which would stop nearly all of these."""
-    model = clusters_of(plain[0].operator_)[0].model
+    model = sums_of(plain[0].operator_).clusters[0].model
     reader = first_memory(np.zeros(len(model.atoms), int))
     for _ in range(300):
         code = rng.choice([0, 255, *rng.randint(256, size=rng.randint(9))], 200)
@@ -245,34 +244,3 @@ def test_any_bytes_decode_to_a_block_that_codes_back(plain, rng):
         again = encode(model, before.copy(), Block(*map(np.copy, block)))
         for one, other in zip(decode(model, before, again, 5), block, strict=True):
             assert_array_equal(one, other)
-
-
-@pytest.mark.parametrize(
-    ("settings", "n_history", "count"),
-    [
-        ({"max_error": 0.8}, 500, 100_000),
-        ({"max_error": 0.8}, 1, 100_000),
-        ({"n_measurements": 1}, 1, 2000),
-        ({"n_measurements": 1, "n_hops": 0}, 500, 2000),
-    ],
-)
-def test_the_reference_decoder_keeps_the_bound(settings, n_history, count, tmp_path):
-    graph = geometric_graph(5)
-    X = moving_signals(graph, count)
-    X[count // 2 : count // 2 + 300] += 40
-    X[100:200, 0] = np.nan
-    sampler = adaptive(graph, **settings)[0].fit(X[:n_history])
-    sampler.operator_.save(tmp_path / "operator.npz")
-    number = len(sampler.dominating_set_) - 1
-    name, decoder = (
-        sampler.dominating_set_[-1],
-        Decoder(tmp_path / "operator.npz", number),
-    )
-    sender = Sender(sampler, max_bytes=None if count > 2000 else 80)
-    for place, rows in enumerate(np.split(X, count // 250)):
-        packet = sender.send(rows, refresh=[name] * (place == 2))[name]
-        estimate, bound = decoder.receive(packet, len(rows))
-        assert estimate.dtype == np.float32
-        assert is_true(rows[:, decoder.members], estimate, bound + 1e-3)
-        assert bound.max() == np.float32(0.8) or count == 2000
-    assert decoder.receive(packet, len(rows)) is None

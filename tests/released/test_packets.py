@@ -3,12 +3,13 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 from graphcs import SensingOperator
-from graphcs.network import Receiver, Sender, plan_routes
-from tests.adaptive.packet_firmware import Decoder
+from graphcs.network import Gateway, Receiver, Sender, Server, plan_routes
+from tests.adaptive.packet_firmware import Decoder, Format1Decoder
 from tests.released.record import DATA
 
 FOLDER = DATA / "packets_format1"
@@ -33,10 +34,10 @@ def test_the_receiver_decodes_as_it_did(file):
 
 
 def test_the_reference_decoder_agrees():
-    decoder = Decoder(FOLDER / "operator.npz", 0)
+    decoder = Format1Decoder(FOLDER / "operator.npz", 0)
     for block in EXCHANGE:
         found = decoder.receive(packets(block)["b"], 12)
-        assert_allclose(found, answers(block)[..., decoder.members], atol=1e-3)
+        assert_allclose(found, answers(block)[..., decoder.members], atol=1e-6)
 
 
 def test_a_saved_sender_goes_on_in_step():
@@ -56,3 +57,48 @@ def test_the_route_plan_is_as_it_was():
         recorded.pop("n_transmissions")
     )
     assert found == recorded
+
+
+TIMED = DATA / "packets_format2"
+SEASONAL = SensingOperator.load(TIMED / "operator.npz")
+TIMED_EXCHANGE = json.loads((TIMED / "exchange.json").read_text())
+
+
+@pytest.mark.parametrize(("resume", "start"), [(None, 0), (TIMED / "server.npz", 4)])
+def test_the_server_decodes_as_it_did(resume, start):
+    server = Server(SEASONAL, resume=resume)
+    for block in TIMED_EXCHANGE[start:]:
+        report = server.receive("a", bytes.fromhex(block["packet"]))
+        assert [time.isoformat() for time in report.index] == block["times"]
+        assert_allclose([report.estimate, report.bound], answers(block), atol=1e-6)
+
+
+def test_the_reference_decoder_agrees_on_format_2():
+    decoder = Decoder(TIMED / "operator.npz", 0)
+    for block in TIMED_EXCHANGE:
+        ticks, *found = decoder.receive(bytes.fromhex(block["packet"]))
+        times = [pd.Timestamp(tick * decoder.unit, tz="UTC") for tick in ticks]
+        assert times == list(map(pd.Timestamp, block["times"]))
+        assert_allclose(found, answers(block)[..., decoder.members], atol=1e-6)
+
+
+def test_a_saved_gateway_goes_on_in_step():
+    gateway = Gateway(SEASONAL, "a", resume=TIMED / "gateway.npz")
+    server, block = Server(SEASONAL, resume=TIMED / "server.npz"), TIMED_EXCHANGE[4]
+    times = pd.to_datetime(block["times"], utc=True).tz_convert("Europe/Berlin")
+    rows = pd.DataFrame(block["readings"], times.as_unit("us"), list("abcde"))
+    packet = gateway.send(rows[:4])
+    assert len(Server(SEASONAL).receive("a", packet)) == 0  # it is no key frame
+    assert (abs(server.receive("a", packet).estimate - rows[:4]) <= 0.25).all(axis=None)
+
+
+def test_gateways_start_from_an_operator_older_than_their_format():
+    rows = pd.DataFrame(EXCHANGE[4]["readings"], columns=list(OPERATOR.labels))
+    server = Server(OPERATOR)
+    for name in server.aggregators:
+        gateway = Gateway(OPERATOR, name)
+        report = server.receive(name, gateway.send(rows[gateway.members]))
+        assert np.isfinite(report.bound).all()
+        assert (abs(report.estimate - rows[report.nodes]) <= report.bound).all(
+            axis=None
+        )

@@ -1,6 +1,7 @@
 """The best few pipelines and their plainest rival, tried on the user's own readings."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -37,14 +38,15 @@ def compare(
     that exist in the last third. One that cannot run, or that breaks the error bound
     that it states, is left out with a warning. Needs pandas.
 
-    ====================== =============================================================
-    adaptive sums          `AdaptiveLocalAggregationSampler`, `TrackingRecovery`
-    adaptive readings      the same with ``n_hops=0``, for a bound: each node on its own
-    learned sums           `LearnedLocalAggregationSampler`, `WienerRecovery`
-    learned sums in turns  that sampler in a `ScheduledSampler`, `KalmanRecovery`
-    random sums            `RandomizedLocalAggregationSampler`, `SmoothRecovery`
-    chosen sensors         `LearnedNodeSampler`, `WienerRecovery`
-    ====================== =============================================================
+    ===================== ==============================================================
+    adaptive sums         `AdaptiveLocalAggregationSampler`, `TrackingRecovery`
+    adaptive readings     the same with ``n_hops=0``, for a bound: each node on its own
+    learned sums          `LearnedLocalAggregationSampler`, `WienerRecovery`
+    learned sums in turns that sampler in a `ScheduledSampler`, `KalmanRecovery`
+    random sums           `RandomizedLocalAggregationSampler`, `SmoothRecovery`
+    random sums, low-pass that sampler, ``LeastSquaresRecovery(n_components="auto")``
+    chosen sensors        `LearnedNodeSampler`, `WienerRecovery`
+    ===================== ==============================================================
 
     Under send-on-delta, a node reports whenever its reading is more than δ from its
     last report. For a budget, δ is the smallest that keeps to it on the scored rows.
@@ -150,6 +152,11 @@ def _candidates(
     if m is None:
         return {"adaptive sums": adaptive(), "adaptive readings": adaptive(n_hops=0)}
     learned = sampling.LearnedLocalAggregationSampler
+    random = partial(
+        fixed, sampling.RandomizedLocalAggregationSampler, weights="positive"
+    )
+    # This basis holds a constant, which readings around a mean need.
+    low_pass = recovery.LeastSquaresRecovery(n_components="auto", basis="combinatorial")
     return {
         "adaptive sums": adaptive(),
         "learned sums in turns": make_pipeline(
@@ -157,10 +164,8 @@ def _candidates(
             recovery.KalmanRecovery(),
         ),
         "learned sums": make_pipeline(fixed(learned), recovery.WienerRecovery()),
-        "random sums": make_pipeline(
-            fixed(sampling.RandomizedLocalAggregationSampler, weights="positive"),
-            recovery.SmoothRecovery(),
-        ),
+        "random sums": make_pipeline(random(), recovery.SmoothRecovery()),
+        "random sums, low-pass": make_pipeline(random(), low_pass),
         "chosen sensors": make_pipeline(
             sampling.LearnedNodeSampler(graph, m), recovery.WienerRecovery()
         ),

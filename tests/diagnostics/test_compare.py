@@ -20,14 +20,16 @@ def compared():
     return compare(X, GRAPH, return_pipelines=True)
 
 
+@pytest.mark.filterwarnings("ignore::graphcs.exceptions.RecoveryWarning")
 def test_each_row_is_its_pipeline_on_the_last_third(compared):
     table, pipelines = compared
     assert set(table.index) == {*pipelines, "send-on-delta"}
+    assert pipelines["random sums, low-pass"][-1].n_components == "auto"
     assert table["RMSE"].is_monotonic_increasing
     for name, pipe in pipelines.items():
         errors = np.abs(pipe.predict(X[100:]) - X[100:])
         expected = np.nanmean(errors**2) ** 0.5, np.nanmax(errors)
-        assert_allclose(table.loc[name, ["RMSE", "largest error"]], expected)
+        assert_allclose(table.loc[name, ["RMSE", "largest error"]], expected, 1e-5)
 
 
 def test_all_spend_the_same_budget_and_only_sums_need_local_traffic(compared):

@@ -16,40 +16,42 @@ def dot(a: Array, b: Array) -> float:
 @simd_kernel
 def add_scaled(out: Array, weight: float, row: Array) -> None:
     """Add ``weight * row`` to `out`."""
-    weight = out.dtype.type(weight)
     for j in range(len(out)):
         out[j] += weight * row[j]
 
 
 @simd_kernel
 def add_rows(out: Array, weights: Array, rows: Array, which: Array) -> None:
-    """Add ``weights @ rows[which]`` to `out`, four rows a pass to save on stores."""
-    cast, count = out.dtype.type, len(which)
-    for i in range(0, count - 3, 4):
-        a, b, c, d = which[i], which[i + 1], which[i + 2], which[i + 3]
-        s, t = cast(weights[i]), cast(weights[i + 1])
-        u, v = cast(weights[i + 2]), cast(weights[i + 3])
+    """Add ``weights @ rows[which]`` to `out`.
+
+    Four rows a pass overlap their waits for memory. The last row fills a short pass.
+    """
+    cast, last = out.dtype.type, len(which) - 1
+    for i in range(0, len(which), 4):
+        a, b = which[i], which[min(i + 1, last)]
+        c, d = which[min(i + 2, last)], which[min(i + 3, last)]
+        s, t = cast(weights[i]), cast(weights[i + 1] if i + 1 <= last else 0)
+        u = cast(weights[i + 2] if i + 2 <= last else 0)
+        v = cast(weights[i + 3] if i + 3 <= last else 0)
         for j in range(len(out)):
-            out[j] += s * rows[a, j] + t * rows[b, j] + u * rows[c, j] + v * rows[d, j]
-    for i in range(count - count % 4, count):
-        add_scaled(out, weights[i], rows[which[i]])
+            pair = s * cast(rows[a, j]) + t * cast(rows[b, j])
+            out[j] += pair + u * cast(rows[c, j]) + v * cast(rows[d, j])
 
 
 @simd_kernel
 def correlate(atoms: Array, vector: Array, out: Array) -> None:
     """Set `out` to ``atoms @ vector``, on the calling thread alone."""
-    count, zero = len(atoms), atoms.dtype.type(0)
-    for j in range(0, count - 3, 4):  # four independent sums keep the adders busy
-        a, b, c, d = atoms[j], atoms[j + 1], atoms[j + 2], atoms[j + 3]
+    last, zero = len(atoms) - 1, atoms.dtype.type(0)
+    for j in range(0, len(atoms), 4):  # four independent sums keep the adders busy
+        k, m, n = min(j + 1, last), min(j + 2, last), min(j + 3, last)
+        a, b, c, d = atoms[j], atoms[k], atoms[m], atoms[n]
         s = t = u = v = zero
         for i in range(len(vector)):
             s += a[i] * vector[i]
             t += b[i] * vector[i]
             u += c[i] * vector[i]
             v += d[i] * vector[i]
-        out[j], out[j + 1], out[j + 2], out[j + 3] = s, t, u, v
-    for j in range(count - count % 4, count):
-        out[j] = dot(vector, atoms[j])
+        out[j], out[k], out[m], out[n] = s, t, u, v
 
 
 @simd_kernel

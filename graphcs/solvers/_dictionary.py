@@ -16,6 +16,9 @@ from graphcs._runtime.vectors import add_rows, clear
 
 # A generous bound on the error of a float32 inner product of unit vectors.
 ROUNDING = 2e-6
+# The Gram matrix holds 16-bit integers, since reading it is what solvers wait for.
+# These are the integer that stands for 1, and a bound on the error of an entry.
+GRAM_ONE, GRAM_ROUNDING = 32_000, 4e-5
 # Fewer signals than this are not worth waiting for a kernel to compile.
 MANY_SIGNALS = 16
 # A sparse ΦU is stored densely up to this many entries, which is faster.
@@ -96,7 +99,7 @@ class Dictionary:
         self.norms *= seen
         self.n_unseen = int(np.count_nonzero(~seen))
         self.scale = seen / np.where(seen, self.norms, 1)
-        self._grams: dict[bool, Array] = {}
+        self._gram = np.empty((0, 0), np.int16)
 
     @classmethod
     def of(
@@ -139,23 +142,17 @@ class Dictionary:
             return near[0]
         return near[first_best(np.abs(self.stored[near] @ residual) * self.scale[near])]
 
-    def gram(
-        self, n_signals: int, rough: bool = False, n_jobs: int | None = None
-    ) -> Array:
-        """Return the Gram matrix, or an empty one if too large or too little used.
+    def gram(self, n_signals: int, n_jobs: int | None = None) -> Array:
+        """Return the Gram matrix of the `unit` atoms, in units of 1 / `GRAM_ONE`.
 
-        Its K rows come at the speed of a matrix product. Without it, each signal takes
-        some dozens of matrix-vector products that run about ten times slower.
+        It is empty if too large or too little used. Its K rows come at the speed of a
+        matrix product. Without it, each signal takes some dozens of matrix-vector
+        products that run about ten times slower.
         """
-        rows = self.rough if rough else self.atoms
-        if (
-            200 * n_signals < len(rows)
-            or len(rows) ** 2 * rows.itemsize > _MAX_GRAM_BYTES
-        ):
-            return np.empty((0, 0), rows.dtype)
-        if rough not in self._grams:
-            self._grams[rough] = _gram(rows, n_jobs)
-        return self._grams[rough]
+        K = self.shape[0]
+        if not self._gram.size and 200 * n_signals >= K and 2 * K**2 <= _MAX_GRAM_BYTES:
+            self._gram = _gram(self.rough, n_jobs)
+        return self._gram
 
     @cached_property
     def atoms(self) -> Array:
@@ -260,11 +257,11 @@ def _multiply(
 
 
 def _gram(rows: Array, n_jobs: int | None) -> Array:
-    """Return ``rows @ rows.T``, in bands that threads can share."""
-    gram = np.empty((len(rows), len(rows)), rows.dtype)
+    """Multiply in bands that threads can share."""
+    gram = np.empty((len(rows), len(rows)), np.int16)
 
     def fill(band: slice) -> None:
-        np.matmul(rows[band], rows[band.start :].T, out=gram[band, band.start :])
+        gram[band, band.start :] = (GRAM_ONE * rows[band]) @ rows[band.start :].T
         gram[band.stop :, band] = gram[band, band.stop :].T
 
     map_threads(fill, slices(len(rows), 256), n_jobs)

@@ -9,12 +9,11 @@ from graphcs._runtime.aliases import Array
 from graphcs._runtime.parallel import slices
 from graphcs.solvers._dictionary import (
     MANY_SIGNALS,
-    ROUNDING,
     Dictionary,
     row_norms,
     unit_rows,
 )
-from graphcs.solvers._kernels import fit_by_gram, new_factors, new_scratch, pursue_all
+from graphcs.solvers._kernels import pursue_all
 
 # NumPy takes this many steps in about 0.1 s. The kernel takes seconds to compile.
 _MANY_STEPS = 2000
@@ -70,23 +69,11 @@ class Pursuit:
         self.dictionary, self.n_signals, self.tol = dictionary, n_signals, tol
         self.is_batch = n_signals >= MANY_SIGNALS and not dictionary.is_sparse
         if self.is_batch:
-            self.gram = dictionary.gram(n_signals, rough=True, n_jobs=n_jobs)
+            self.gram = dictionary.gram(n_signals, n_jobs)
 
     def fit(self, Y: Array, out: Array, most: int | Array) -> Array:
         """Write fits of at `most` so many atoms; tell which of them reach `tol`."""
-        is_large = self.is_batch and self.n_signals >= 200 and len(self.gram) > 0
-        is_large = is_large and self.tol < ROUNDING
-        if not (is_large and isinstance(most, int) and 4 * most <= Y.shape[1]):
-            return self._fit(Y, out, most) <= self.tol
-        residuals = fit_by_gram(self.dictionary, self.gram, Y, out, most, self.tol)
-        if (rest := np.flatnonzero(np.isnan(residuals))).size:
-            fits = np.empty((len(rest), out.shape[1]))
-            residuals[rest] = self._fit(Y[rest], fits, most)
-            out[rest] = fits
-        return residuals <= self.tol
-
-    def _fit(self, Y: Array, out: Array, most: int | Array) -> Array:
-        return np.fmin.reduce(self._run(Y, out, most, None), axis=1)
+        return np.fmin.reduce(self._run(Y, out, most, None), axis=1) <= self.tol
 
     def fit_exactly(
         self, Y: Array, out: Array, most: int
@@ -101,9 +88,8 @@ class Pursuit:
         rows, counts = np.arange(len(Y)), np.count_nonzero(paths >= 0, axis=1) - 1
         ends = paths[rows, counts]
         drops = paths[rows, np.maximum(counts - 1, 0)] / np.maximum(ends, 1e-300)
-        cosines = unit_rows(normals)[0].astype(np.float32) @ dictionary.rough.T
-        unseen, fits = dictionary.n_unseen, ends <= self.tol
-        return fits, fits & screen(cosines, counts, drops, m, unseen, self.tol), paths
+        fits = ends <= self.tol
+        return fits, fits & screen(dictionary, normals, counts, drops, self.tol), paths
 
     def _run(
         self, Y: Array, out: Array, most: int | Array, normals: Array | None
@@ -111,19 +97,12 @@ class Pursuit:
         """Return the paths; make any `normals` orthogonal to each signal's atoms."""
         dictionary, (K, m) = self.dictionary, self.dictionary.shape
         limits = np.minimum(np.broadcast_to(most, len(Y)), min(K, m), dtype=np.int64)
-        most = int(limits.max(initial=1))
         Y, units = unit_rows(Y)
         paths = np.full((len(Y), min(K, m) + 1), np.nan)
-        if self.is_batch and self.n_signals * most >= _MANY_STEPS:
-            correlations = Y.astype(np.float32) @ dictionary.rough.T
-            pursue_all(
-                (dictionary.atoms, dictionary.scale, dictionary.rough, self.gram),
-                (Y, correlations, correlations.view(np.int32), units, limits),
-                (out, np.empty((len(Y), 0)) if normals is None else normals, paths),
-                self.tol,
-                new_factors(most, m),
-                new_scratch(most, K, m),
-            )
+        if self.is_batch and self.n_signals * limits.max() >= _MANY_STEPS:
+            normals = np.empty((len(Y), 0)) if normals is None else normals
+            results = out, paths, normals
+            pursue_all(dictionary, self.gram, Y, units, limits, self.tol, results)
             return paths
         for i, y in enumerate(Y):
             coefficients, path, Q = pursue(dictionary, y, limits[i], self.tol)
@@ -375,15 +354,16 @@ def _has_rival(
 
 
 def screen(
-    cosines: Array, counts: Array, drops: Array, m: int, unseen: int, precision: float
+    dictionary: Dictionary, normals: Array, counts: Array, drops: Array, tol: float
 ) -> Array:
     """Mark the fits that need a proof; the rest are cleared at little cost.
 
-    A solver's factors give each fit a *normal*: `probe`, made orthogonal to its
-    `counts` atoms. `cosines` are with every atom, so they vanish at those, at the
-    `unseen` ones and at any rival. The last atom cut the residual by `drops`.
+    A fit's *normal* is `probe`, made orthogonal to its `counts` atoms. So it is also
+    orthogonal to any atom that could replace one. The last atom cut the residual by
+    the factor in `drops`.
     """
+    cosines = unit_rows(normals)[0].astype(np.float32) @ dictionary.rough.T
     # The limit lies above the rounding error of float32.
     spanned = np.count_nonzero(np.abs(cosines, out=cosines) < 4e-7, axis=1)
-    likely = _beyond_chance(counts, m, cosines.shape[1], 10 * precision)
-    return ~likely | (drops < _CLIFF) | (spanned != counts + unseen)
+    likely = _beyond_chance(counts, normals.shape[1], cosines.shape[1], 10 * tol)
+    return ~likely | (drops < _CLIFF) | (spanned != counts + dictionary.n_unseen)

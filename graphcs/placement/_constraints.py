@@ -43,13 +43,13 @@ def read_limits(
         points = _read_points(problem)
         straight = chord(distance, problem.graph.geographic)
         limits = limits._replace(points=points, distance=straight)
-    check_required(limits, problem, names, distance)
+    _check_required(limits, problem, names, distance)
 
     if limits.size is None and sampler.budget is None:
         tenth = min(max(1, round(problem.nodes.n_nodes / 10)), _MAX_DEFAULT)
         fit = len(pack(limits._replace(size=max(tenth, required.sum()))))
         limits = limits._replace(size=fit or None)
-    feasible = find_feasible(limits, reported, distance)
+    feasible = _find_feasible(limits, reported, distance)
     if len(feasible) > _MAX_SIZE:
         raise ValueError(
             f"Choosing {len(feasible):,} nodes is above the limit of {_MAX_SIZE:,}. "
@@ -184,7 +184,7 @@ def _read_points(problem: Problem) -> Array:
     return metric_points(problem.graph)
 
 
-def check_required(
+def _check_required(
     limits: Limits, problem: Problem, groups: list[Any], min_distance: float
 ) -> None:
     """Refuse required nodes that break a constraint among themselves."""
@@ -214,7 +214,7 @@ def check_required(
             )
 
 
-def find_feasible(limits: Limits, usable: Array, min_distance: float) -> Array:
+def _find_feasible(limits: Limits, usable: Array, min_distance: float) -> Array:
     """Return a set that keeps the limits, or name the ones that forbid it.
 
     `usable` marks the nodes that would be allowed if there were no `candidates`.

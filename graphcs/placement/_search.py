@@ -189,7 +189,7 @@ class Thinned(NamedTuple):
         return Gaussian(mean[nodes], sample, nugget[nodes], stationary.at(nodes))
 
 
-def candidate_pool(variance: Array, goal: Goal, limits: Limits, keep: Array) -> Array:
+def _candidate_pool(variance: Array, goal: Goal, limits: Limits, keep: Array) -> Array:
     """Sample the candidates, favoring cheap ones and targets that vary; add `keep`."""
     if limits.allowed.sum() <= _POOL + 2 * len(keep):
         return np.flatnonzero(limits.allowed)
@@ -203,7 +203,7 @@ def thin(variance: Array, goal: Goal, limits: Limits, keep: Array) -> Thinned:
     Only the sampled targets are reweighted. If a candidate were, reading it would seem
     to remove the errors of all the nodes that it stands for.
     """
-    pool = candidate_pool(variance, goal, limits, keep)
+    pool = _candidate_pool(variance, goal, limits, keep)
     allowed = np.isin(np.arange(len(variance)), pool)
     shares = [goal.targets * variance, goal.targets]
     others, chance = _sample([~allowed * share for share in shares])
@@ -256,7 +256,7 @@ def choose_nodes(
         return Search(gains, limits.among(nodes))
 
     candidates = np.flatnonzero(limits.allowed)
-    pool = candidate_pool(covariance.diagonal(), goal, limits, feasible)
+    pool = _candidate_pool(covariance.diagonal(), goal, limits, feasible)
     within = search(pool)
     chosen = pool[within.best(np.searchsorted(pool, feasible), thorough)]
     if thorough and len(pool) < len(candidates):

@@ -99,7 +99,7 @@ class SeasonalPrior(BasePrior):
             if np.ptp(time) * size >= _LEAST_CYCLES * period * length:
                 _check_size(length, table.shape[1])
                 steps = count_phases(time, period, size)
-                more, training = learn_season(training, steps, length)
+                more, training = _learn_season(training, steps, length)
                 table = more + np.tile(table, (length // len(table), 1))
 
         model = check_prior(self.prior)._build_model(task._replace(training=training))
@@ -177,7 +177,7 @@ _THRESHOLD = 2
 _LEAST_SHARE = 0.02
 
 
-def learn_season(
+def _learn_season(
     training: TrainingSet, steps: Array, size: int
 ) -> tuple[Array, TrainingSet]:
     """Return the mean deviation at each of `size` phases, and the signals without it.

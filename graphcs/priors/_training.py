@@ -57,7 +57,7 @@ class Survey(NamedTuple):
         return Survey(rows, sample, first, self.has_gaps or other.has_gaps, sums)
 
 
-def survey(signals: Any) -> Survey:
+def _survey(signals: Any) -> Survey:
     """Go once over an array or Dask array. The sample holds every node that reports."""
     count, n = signals.shape
     step = max(1, count // max(_SAMPLE_ROWS, _SAMPLE_VALUES // n))
@@ -279,5 +279,5 @@ def read_training(signals: Any, graph: Graph | None) -> TrainingSet | None:
     """Screen an array, sparse matrix or Dask array; None if it holds no reading."""
     if signals is None or not signals.shape[0]:
         return None
-    found = survey(signals := signals if is_lazy(signals) else dense(signals))
+    found = _survey(signals := signals if is_lazy(signals) else dense(signals))
     return None if np.isinf(found.first).all() else TrainingSet(signals, graph, found)

@@ -148,8 +148,8 @@ class KalmanRecovery(SequentialRecovery, PriorRecovery):
         if self._wiener:
             return state
         *arrays, rest = self._kalman.dynamics
-        arrays += [*rest, self._kalman.sensor_variance, self.noise_]
-        state |= zip(_SAVED, arrays, strict=True)
+        values = *arrays, *rest, self._kalman.sensor_variance, self.noise_
+        state |= zip(_SAVED, values, strict=True)
         return state | stack_calibrations(self._bars)
 
     def _restore(self, state: dict[str, Any]) -> None:

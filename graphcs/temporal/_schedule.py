@@ -36,7 +36,7 @@ def design_weights(
     """Design the weights of sums that have the mask of `plain`."""
     return Designer(
         lambda _: vary(plain, period, check_seed(seed)),
-        lambda model, start: optimize_period(model, start, period, noise, max_iter),
+        lambda model, start: _optimize_period(model, start, period, noise, max_iter),
         lambda C, start: optimize_weights(start, C, noise, max_iter)[0],
     )
 
@@ -50,7 +50,7 @@ def design_nodes(
         return reader(choose(covariance), len(covariance.nugget))
 
     def in_turns(dynamics: Dynamics, _: object = None) -> Matrix:
-        return choose_in_turn(dynamics, fixed, period, noise)
+        return _choose_in_turn(dynamics, fixed, period, noise)
 
     return Designer(in_turns, in_turns, fixed)
 
@@ -104,7 +104,7 @@ _SETTLE = 16
 _MAX_ITER = 40
 
 
-def choose_in_turn(
+def _choose_in_turn(
     dynamics: Dynamics,
     choose: Callable[[Covariance], sparse.csr_array],
     period: int,
@@ -185,7 +185,7 @@ def vary(
     return unit_rows(with_weights(matrix, weights))
 
 
-def optimize_period(
+def _optimize_period(
     dynamics: Dynamics,
     start: sparse.csr_array,
     period: int,

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphcs._input.dates import DATES, read_times
+from graphcs._input.dates import DATES, zone_name
 from graphcs._input.times import Clock
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.optional import require
@@ -89,7 +89,7 @@ def exact_times(index: Any) -> tuple[Scale, Array] | None:
         return None
     zone = None
     if getattr(index, "tz", None) is not None:
-        zone = getattr(read_times(index[:1]), "zone", None) or "UTC"
+        zone = zone_name(index.tz) or "UTC"
         index = index.tz_convert(None)
     if (values := np.asarray(index)).dtype.kind not in "Mmiuf":
         if (times := Clock().read(index)) is None:

@@ -9,7 +9,7 @@ from graphcs._input.params import check_amount, check_choice, check_count, check
 from graphcs._input.tables import Table
 from graphcs._runtime.aliases import MatrixLike
 from graphcs._runtime.parallel import slices
-from graphcs.network import RoutePlan, Sender, plan_routes
+from graphcs.network import Gateway, RoutePlan, Sender, Server, plan_routes
 from graphcs.network._mixing import MODES
 from graphcs.network._routing import every_reading
 from graphcs.sensing._lookup import find_operator, sampled_rows
@@ -104,11 +104,12 @@ def make_energy_scorer(
     return CostScorer(partial(_energy, layout), check_choice("mode", mode, MODES), sink)
 
 
-def make_bytes_scorer(block: int = 16, overhead: float = 13) -> Callable[..., float]:
+def make_bytes_scorer(
+    block: int = 16, overhead: float = 13, *, packet_format: int = 1
+) -> Callable[..., float]:
     """Make a scorer that gives minus the bytes that adaptive sums take for an instant.
 
-    It sends the scored signals through a `graphcs.network.Sender`, and adds up the
-    lengths of the packets.
+    It codes the scored signals as real packets, and adds up their lengths.
 
     Parameters
     ----------
@@ -116,6 +117,9 @@ def make_bytes_scorer(block: int = 16, overhead: float = 13) -> Callable[..., fl
         The instants in a packet.
     overhead : float, default=13
         The bytes that the link adds to each packet, as LoRaWAN adds 13.
+    packet_format : {1, 2}, default=1
+        Count the packets of a `graphcs.network.Sender` (1), or those of each
+        `graphcs.network.Gateway` (2), which also say when, and who was silent.
 
     Examples
     --------
@@ -126,22 +130,39 @@ def make_bytes_scorer(block: int = 16, overhead: float = 13) -> Callable[..., fl
     >>> make_bytes_scorer(block=10)(sampler, np.zeros((20, 2)))  # bare headers
     -1.5
     """
-    return partial(
-        _bytes, check_count("block", block), check_amount("overhead", overhead)
-    )
+    check_count("packet_format", packet_format, 2)
+    settings = check_count("block", block), check_amount("overhead", overhead)
+    return partial(_bytes, *settings, packet_format)
 
 
 def _bytes(
-    block: int, overhead: float, estimator: Any, X: MatrixLike, y: MatrixLike = None
+    block: int,
+    overhead: float,
+    packet_format: int,
+    estimator: Any,
+    X: MatrixLike,
+    y: MatrixLike = None,
 ) -> float:
-    sender, total = Sender(find_operator(estimator)), 0.0
+    operator = find_operator(estimator)
+    packets: list[bytes] = []
     values, _, index = sampled_rows(estimator, X, "make_bytes_scorer")
-    for rows in slices(values.shape[0], block):
-        packets = sender.send(
-            Table(values[rows], None, None if index is None else index[rows])
-        )
-        total += sum(len(packet) + overhead for packet in packets.values())
-    return -total / values.shape[0]
+    blocks = [
+        Table(values[rows], None, None if index is None else index[rows])
+        for rows in slices(values.shape[0], block)
+    ]
+    if packet_format == 1:
+        for sent in map(Sender(operator).send, blocks):
+            packets += sent.values()
+    else:
+        labels = operator.labels or range(values.shape[1])
+        column_of = {label: column for column, label in enumerate(labels)}
+        for name in Server(operator).aggregators:
+            gateway = Gateway(operator, name)
+            own = [column_of[member] for member in gateway.members]
+            packets += (
+                gateway.send(b._replace(values=b.values[:, own])) for b in blocks
+            )
+    return -sum(len(packet) + overhead for packet in packets) / values.shape[0]
 
 
 def _total_load(plan: RoutePlan) -> float:

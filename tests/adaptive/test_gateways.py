@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_index_equal
 
 from graphcs import Graph, UniformSampler
+from graphcs.model_selection import make_bytes_scorer
 from graphcs.network import Gateway, Server
 from graphcs.priors import SeasonalPrior
 from tests.adaptive.packet_firmware import little, sha
@@ -316,6 +317,22 @@ def test_max_bytes_holds_for_key_frames_gaps_and_skips(pipe, rng, max_bytes, lea
         assert not (errors > report.bound).any(axis=None)
         n_sure += np.isfinite(report.bound).sum()
     assert n_sure >= least * table.count().sum()
+
+
+def test_the_bytes_scorer_counts_the_packets_of_each_gateway():
+    pipe = adaptive(None, max_error=0.3, clusters={"e": list("eac"), "b": list("fbd")})
+    table, total = TABLE[200:][::3].mask(TABLE > 10.5), 0
+    pipe.fit(TABLE[:200])
+    for name in "be":
+        gateway = Gateway(pipe, name)
+        for at in range(0, len(table), 16):
+            total += 13 + len(gateway.send(table[gateway.members][at : at + 16]))
+    score = make_bytes_scorer(packet_format=2)(pipe, table[NAMES[::-1]])
+    assert score == pytest.approx(-total / len(table))
+    with pytest.raises(
+        ValueError, match="packet_format must be an integer from 1 to 2"
+    ):
+        make_bytes_scorer(packet_format=3)
 
 
 def test_a_refused_call_changes_nothing(pipe, ends):

@@ -14,7 +14,7 @@ import pandas as pd
 from graphcs._input import headers
 from graphcs._input.dates import setbacks
 from graphcs._input.headers import words_of
-from graphcs._input.labels import find_labels, quote
+from graphcs._input.labels import find_labels, quote, trimmed
 from graphcs._runtime.aliases import Array
 from graphcs.datasets._sheet import Options, Sheet, is_missing, is_number, read_numbers
 from graphcs.datasets._times import is_day, localized, read_time
@@ -61,10 +61,10 @@ def read_readings(sheet: Sheet, options: Options) -> pd.DataFrame:
     if times is not None:
         frame = _in_order(frame, times, key, sheet, options.timezone)
     elif key is None:  # without times, a row of gaps still takes its turn
-        lines = np.union1d(sheet.lines, sheet.gap_lines).astype(int)
-        frame = frame.reindex(lines[lines <= sheet.lines[-1]]).reset_index(drop=True)
-        if last := lines[len(frame) :].tolist():
-            sheet.tell(f"Empty rows at the end were left out: lines {quote(last)}", "")
+        inner = [n for n in sheet.gap_lines if sheet.lines[0] < n < sheet.lines[-1]]
+        frame = frame.reindex(sorted([*sheet.lines, *inner])).reset_index(drop=True)
+        if outer := sorted({*sheet.gap_lines} - {*inner}):
+            sheet.tell(f"Empty lines at either end were left out: {quote(outer)}", "")
     else:
         raise ValueError(
             f"{sheet.file} has a row for each reading, and no column that is known to "
@@ -246,9 +246,7 @@ def warn_of_unknown(sheet: Sheet, names: list[str]) -> None:
 
 def _in_order(frame: Any, times: Any, key: Any, sheet: Sheet, zone: Any) -> Any:
     """Give each time one row, the oldest first, and each station a column."""
-    nodes = np.full(len(frame), "") if key is None else sheet.cells[:, key]
-    if key is not None:
-        sheet.refuse(nodes == "", key, "so it names no station. Name it, or delete it.")
+    nodes = np.full(len(frame), "") if key is None else _stations(sheet, key, times)
     times = times if zone is None else localized(times, nodes, sheet, zone)
     frame = frame.set_axis(pd.MultiIndex.from_arrays([times, nodes]))
     groups = frame.groupby(level=[0, 1])
@@ -277,6 +275,18 @@ def _in_order(frame: Any, times: Any, key: Any, sheet: Sheet, zone: Any) -> Any:
             "Put them on one clock, as with readings.resample('10min').mean().",
         )
     return table
+
+
+def _stations(sheet: Sheet, key: int, times: Any) -> Array:
+    """Return each row's station. "elm" and "ELM." are one, unless they share a time."""
+    nodes, usual = sheet.cells[:, key].copy(), dict[str, str]()
+    sheet.refuse(nodes == "", key, "so it names no station. Name it, or delete it.")
+    for name, _ in Counter(nodes).most_common():
+        first = usual.setdefault(trimmed(name).casefold().rstrip("."), name)
+        if first != name and not times[nodes == name].isin(times[nodes == first]).any():
+            nodes[nodes == name] = first
+            sheet.tell(f"{name!r} was taken for {first!r}", "If it is not, rename it.")
+    return nodes
 
 
 def _check_order(times: Any, nodes: Array, sheet: Sheet) -> None:

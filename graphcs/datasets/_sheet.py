@@ -331,8 +331,8 @@ def read_numbers(
     as_point, as_comma = np.isfinite(point), np.isfinite(comma)
     if (unread := ~(as_point | as_comma | is_gap)).any():
         advice = f", or pass na_values=[{spellings[unread][0]!r}] if it marks a gap"
-        if is_number(spellings[unread][0]) and unread.sum() > 1:
-            advice = ": a number must stand alone, without a unit or a flag"
+        if is_number(spellings[unread][0]):
+            advice = ": write it plainly, without a unit, a flag or brackets"
         raise ValueError(
             f"{cite(unread)}, which is not a finite number. Correct it"
             f"{advice * (na_values is not None)}."

@@ -93,13 +93,17 @@ def _match(cells: Array, labels: Labels) -> Array:
     return find_labels(spellings, labels)[codes].reshape(cells.shape)
 
 
+def _with_readings(sheet: Sheet, kept: Any) -> Sheet:
+    if lines := sheet.lines[~kept].tolist():
+        sheet.tell(f"Lines that match no readings were left out: {quote(lines)}")
+    return sheet.rows(kept)
+
+
 def _from_positions(
     sheet: Sheet, nodes: Array, axes: dict[str, int], labels: Labels, decimal: Any
 ) -> Graph:
-    if (nodes < 0).any():
-        lines = quote(sheet.lines[nodes < 0])
-        sheet.tell(f"Lines of stations without readings were left out: {lines}")
-    sheet, nodes, columns = sheet.rows(nodes >= 0), nodes[nodes >= 0], [*axes.values()]
+    sheet, nodes = _with_readings(sheet, nodes >= 0), nodes[nodes >= 0]
+    columns = [*axes.values()]
     if "latitude" in axes:  # degrees have no thousands
         decimal = "," if "," in "".join(sheet.cells[:, columns].flat) else "."
     points = read_numbers(sheet, columns, decimal)
@@ -132,7 +136,7 @@ def _from_edges(sheet: Sheet, ends: list[int], labels: Labels, decimal: Any) -> 
         )
     nodes = _match(sheet.cells[:, ends], labels)
     is_edge = (nodes >= 0).any(axis=1)  # not units or notes
-    sheet, nodes = sheet.rows(is_edge), nodes[is_edge]
+    sheet, nodes = _with_readings(sheet, is_edge), nodes[is_edge]
     for end in ends:
         sheet.refuse(sheet.cells[:, end] == "", end, "but an edge needs two ends.")
     # Nodes without readings are numbered after the others, and dropped at the end.
@@ -142,7 +146,7 @@ def _from_edges(sheet: Sheet, ends: list[int], labels: Labels, decimal: Any) -> 
     for kind, words in headers.EDGE_WORDS.items():
         if found := [j for j in _mentioning(sheet, words) if j not in ends]:
             table[kind] = read_numbers(sheet, found[:1], decimal)[:, 0]
-            sheet.refuse(~(table[kind] >= 0), found[0], f"but a {kind} is at least 0.")
+            sheet.refuse(~(table[kind] >= 0), found[0], f"not a {kind} of 0 or more.")
             options = {kind: kind}
             break
     whole = Graph.from_edges(table, **options)

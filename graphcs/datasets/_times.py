@@ -71,8 +71,9 @@ def _find_time(sheet: Sheet, free: list[int], options: Options) -> tuple[Any, An
     packed = [j for j in dates if j in whole and all(map(is_day, {*sheet.cells[:, j]}))]
     dates = [j for j in dates if j not in whole] + packed
     # A station may be called Second, but then its readings go up and down.
-    measured = [j for j in mostly(r"-?\d*[.,]\d+") if j and not _one_way(sheet, j)]
-    named = called(TIME_WORDS, {*free} - {*measured})
+    decimal = called(TIME_WORDS, mostly(r"-?\d*[.,]\d+"))
+    measured = {j for j in decimal if j and not _one_way(sheet, j)}
+    named = called(TIME_WORDS, {*free} - measured)
     dates = dates or called({"date", "datum"}, named)[:1]
     units: Any = [[]] * 3 if dates else []  # a column or none, from year to second
     for words, short in CALENDAR[len(units) :]:

@@ -203,6 +203,12 @@ def test_loggers_on_their_own_clocks():
         assert_array_equal(readings.resample("h").first(), X)
 
 
+def test_two_spellings_are_one_station_unless_they_share_a_time():
+    with pytest.warns(DataWarning, match="'ELM.' was taken for 'elm'"):
+        assert_true(read(long("station", NAMES).replace("elm", "ELM.", 1))[0])
+    assert_true(read(long("station", ["A", "B", "a"]))[0], names=["A", "B", "a"])
+
+
 def test_weekdays_do_not_name_stations():
     days = pd.bdate_range("2024", periods=30)
     with pytest.warns(DataWarning, match="left out: 'weekday'"):
@@ -265,9 +271,9 @@ def test_doubts_about_the_order_of_rows_are_told():
 
 
 def test_a_row_of_gaps_keeps_its_turn_in_a_file_without_times():
-    gappy = np.where(np.isin(np.arange(30), [0, 7, 8])[:, None], np.nan, X)
+    gappy = np.where(np.isin(np.arange(30), [3, 7, 8])[:, None], np.nan, X)
     assert_array_equal(read(wide(values=gappy))[0], gappy)
-    with pytest.warns(DataWarning, match="left out: lines 32"):
+    with pytest.warns(DataWarning, match="left out: 32"):
         assert_array_equal(read(wide() + ",,\n")[0], X)
 
 

@@ -82,7 +82,7 @@ def _prior_shapes(count: int) -> Iterator[Array]:
     yield rank**-2  # power laws, as real fields have
     yield np.where(is_first, 100, 1 / rank)
     yield np.exp(-16 * rank / count)  # diffusion
-    yield np.exp(-40 * rank / count)
+    yield np.exp(-28 * rank / count)
 
 
 def _average_models(atoms: Array, Y: Array, n_nodes: int) -> tuple[Array, Array]:

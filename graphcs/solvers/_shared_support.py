@@ -15,9 +15,9 @@ from graphcs._runtime.arrays import dense
 from graphcs.solvers._dictionary import Dictionary, row_norms, unit_rows
 from graphcs.solvers._pursuit import log_choices
 
-# Rows that lost different sums each cost O(m³) a sweep, so a sample has to do.
-_MAX_ROWS = 256
-_MAX_SWEEPS, _TOLERANCE = 300, 0.01
+# A sample of the rows has to do, since each pattern of lost sums costs O(m³) a sweep.
+_MAX_ROWS, _MAX_PATTERNS = 1000, 64
+_MAX_SWEEPS, _TOLERANCE = 150, 0.01
 # The least noise variance, for rows of length 1. It keeps covariances invertible, and
 # hides the rounding of float32.
 _FLOOR = 1e-13
@@ -39,7 +39,7 @@ class _Group(NamedTuple):
 def sample_rows(Y: Any) -> Array:
     """Return the rows to learn from: a fixed sample of those that say anything."""
     order = np.random.RandomState(0).permutation(Y.shape[0])
-    Y = dense(Y[order[: 16 * _MAX_ROWS]]).astype(float)  # some may be empty or 0
+    Y = dense(Y[order[: 10 * _MAX_ROWS]]).astype(float)  # some may be empty or 0
     return Y[np.nan_to_num(Y).any(axis=1)][:_MAX_ROWS]
 
 
@@ -68,7 +68,8 @@ def find_support(
 def _group(overlaps: Array, Y: Array) -> list[_Group]:
     """Group the rows, without the sums that repeat what others say."""
     groups, is_kept = [], ~np.isnan(Y)
-    for kept in np.unique(is_kept, axis=0):
+    patterns, counts = np.unique(is_kept, axis=0, return_counts=True)
+    for kept in patterns[np.argsort(-counts * patterns.sum(axis=1))[:_MAX_PATTERNS]]:
         sums = np.flatnonzero(kept)
         block = overlaps[np.ix_(sums, sums)]
         _, order, rank, _ = linalg.lapack.dpstrf(block, tol=1e-10 * block.max())

@@ -79,10 +79,14 @@ def test_the_bandwidth_is_as_good_as_the_best_in_hindsight(kind, noise, rng):
 
 def test_no_row_is_taken_for_noiseless_by_rounding_error(rng):
     ring = Graph(nx.cycle_graph(200))  # its local sums make ΦU nearly singular
-    X = draw(range(15), rng, 500, ring)
+    X = draw(range(8), rng, 200, ring)
     noisy = add_noise(X, 0.05, rng)
-    pipe = pipeline(ring, 60, LeastSquaresRecovery(**BANDWIDTH)).fit(noisy)
-    assert relative_errors(X, pipe.predict(noisy)).max() < 0.15
+    for seed in range(10):
+        Y = RandomizedLocalAggregationSampler(
+            ring, 60, random_state=seed
+        ).fit_transform(noisy)
+        estimate = LeastSquaresRecovery(**BANDWIDTH).fit(Y).predict(Y)
+        assert relative_errors(X, estimate).max() < 0.15
 
 
 def test_rows_that_are_not_smooth_are_doubted(rng):

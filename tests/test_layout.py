@@ -42,7 +42,6 @@ def trespasses(source):
 def test_no_module_reaches_for_the_private_names_of_another():
     assert trespasses("from graphcs.metrics import _a\ngraph._b") == ["_a", "_b"]
     found = {name: trespasses(source) for name, source in SOURCES.items()}
-    del found["_runtime/kernel_cache.py"]  # Numba has no public hook for its cache
     assert {name: names for name, names in found.items() if names} == {}
 
 

@@ -5,13 +5,14 @@ functions. So the kernels that most users meet are lean: plain loops over arrays
 their caller allocates.
 """
 
+import contextlib
+import hashlib
 import threading
 from collections.abc import Callable
 from functools import cached_property, update_wrapper
+from pathlib import Path
 from types import FunctionType
 from typing import Any
-
-from graphcs._runtime.kernel_cache import cached
 
 _LOCK = threading.RLock()
 _COMMON = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -27,37 +28,51 @@ class _Kernel:
         update_wrapper(self, function)
         self._function = function
         self._options: dict[str, Any] = _COMMON | options
-        self._entry: Callable[..., Any] | None = None
+        self._entry: Any = None
 
     def __call__(self, *args: Any) -> Any:
-        return (self._entry or self._make_entry())(*args)
+        entry = self._entry or self._make_entry()
+        try:
+            return entry(*args)
+        except (MemoryError, SystemError):
+            raise
+        except Exception:  # kernels raise nothing else, so the cache is at fault
+            with contextlib.suppress(Exception):
+                entry.recompile()  # this empties it, for the next process to fill
+            self._entry = self._compile()
+        return self._entry(*args)
 
-    def _make_entry(self) -> Callable[..., Any]:
-        import numba
-
+    def _make_entry(self) -> Any:
         with _LOCK:
-            if self._entry is None:
-                entry = numba.njit(self._link(), **self._options)
-                self._entry = cached(entry, self._function, self._sources())
+            # There may be no source to read, or no folder to write to.
+            with contextlib.suppress(OSError, RuntimeError):
+                self._entry = self._entry or self._compile(self._digest(), cache=True)
+            self._entry = self._entry or self._compile()
             return self._entry
 
     @cached_property
     def _as_callee(self) -> Any:
         """A version that only compiled code can call, which is cached within that."""
-        import numba
-
-        options: dict[str, Any] = self._options | {"no_cpython_wrapper": True}
-        return numba.njit(self._link(), **options)
+        return self._compile(no_cpython_wrapper=True)
 
     def _callees(self) -> dict[str, "_Kernel"]:
         scope, names = self._function.__globals__, self._function.__code__.co_names
         return {n: scope[n] for n in names if isinstance(scope.get(n), _Kernel)}
 
-    def _link(self) -> Callable[..., Any]:
-        """Copy the function, so that it finds its callees in a form it can compile."""
+    def _compile(self, suffix: str = "", **options: Any) -> Any:
+        """Give Numba a copy of the function that finds its callees in Numba's form."""
+        import numba
+
         callees = {name: other._as_callee for name, other in self._callees().items()}
         scope = self._function.__globals__ | callees
-        return FunctionType(self._function.__code__, scope)
+        function = FunctionType(self._function.__code__, scope)
+        function.__qualname__ += suffix
+        return numba.njit(function, **self._options, **options)
+
+    def _digest(self) -> str:
+        """Name the cached files after all their sources: Numba overlooks callees'."""
+        text = b"".join(Path(file).read_bytes() for file in sorted(self._sources()))
+        return "_" + hashlib.sha256(text).hexdigest()[:16]
 
     def _sources(self) -> set[str]:
         """Name the files that the compiled code depends on."""

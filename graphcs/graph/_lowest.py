@@ -21,7 +21,7 @@ SAME_EIGENVALUE = 1e-12
 _SHIFT = 1e-13
 _MAX_RESIDUAL = 1e-11
 _MAX_DENSE = 15_000
-_MAX_PRODUCTS = 200_000
+_MAX_PRODUCTS, _MAX_BLOCK_STEPS = 200_000, 50
 
 Pairs = tuple[Array, Array]
 
@@ -117,27 +117,28 @@ class _Race:
         return self._lanczos(amplify, 1e-3)
 
     def _lanczos(self, amplify: Callable[[Array], Array], rough: float) -> Pairs:
-        values, vectors = _lanczos(self.matrix, amplify, self.null, self.count, rough)
+        pairs = _lanczos(self.matrix, amplify, self.null, self.count, rough)
+        if not self._is_right(*pairs):
+            raise _GiveWay
+        return pairs
+
+    def _is_right(self, values: Array, vectors: Array) -> bool:
         residuals = np.linalg.norm(self.matrix @ vectors - vectors * values, axis=0)
         overlap = np.abs(vectors.T @ vectors - np.eye(self.count)).max()
-        if not (residuals.max() <= _MAX_RESIDUAL and overlap <= 1e-9):
-            raise _GiveWay
-        return values, vectors
+        return residuals.max() <= _MAX_RESIDUAL and overlap <= 1e-9
 
     def in_blocks(self) -> Pairs:
         """Iterate on a whole subspace, which need not tell close eigenvalues apart."""
-        width = min(self.count + self.count // 2 + 8, self.n // 3)
-        each = 10 * DENSE * self.n * (3 * width) ** 2
-        if self.plan and self.solve:
-            each += width * self.plan.seconds_per_solve
-        steps = int(min(self.dense_seconds / each, 2000))
-        if steps < 10:
+        if self.solve is None:
             raise _GiveWay
-        diagonal = self.matrix.diagonal()[:, None] + _SHIFT
-        start = np.random.RandomState(0).standard_normal((self.n, width))
-        start[:, : self.null.shape[1]] = self.null
-        precondition = self.solve or (lambda R: R / diagonal)
-        return _lobpcg(self.matrix, precondition, start, self.count, steps)
+        X = np.random.RandomState(0).standard_normal((self.n, 2 * self.count + 8))
+        for _ in range(_MAX_BLOCK_STEPS):
+            X = np.linalg.qr(self.solve(X))[0]
+            values, axes = np.linalg.eigh(X.T @ (self.matrix @ X))
+            X = X @ axes
+            if self._is_right(*(pairs := (values[: self.count], X[:, : self.count]))):
+                return pairs
+        raise _GiveWay
 
 
 def _lanczos(
@@ -180,29 +181,3 @@ def _lanczos(
         if levels[0] > values[-1] - SAME_EIGENVALUE:
             return values, vectors
         start = found[:, 0]
-
-
-def _lobpcg(
-    matrix: sparse.csr_array, precondition: Solver, X: Array, count: int, steps: int
-) -> Pairs:
-    """Run Knyazev's LOBPCG on an orthonormal basis.
-
-    SciPy's factors the Gram matrix of its basis, which a near-singular preconditioner
-    makes singular.
-    """
-    width, basis = X.shape[1], X
-    for _ in range(steps):
-        basis = linalg.qr(basis, mode="economic", check_finite=False)[0]
-        image = matrix @ basis
-        values, axes = np.linalg.eigh(basis.T @ image)
-        values, axes = values[:width], axes[:, :width]
-        X = basis @ axes
-        R = image @ axes - X * values
-        # A tighter limit may never be met: rounding holds residuals near 4e-13.
-        going = np.linalg.norm(R, axis=0) > SAME_EIGENVALUE
-        if not going[:count].any():
-            return values[:count], X[:, :count]
-        R = R[:, going]
-        moves = [basis[:, width:] @ axes[width:, going]] * (len(axes) > width)
-        basis = np.hstack([X, precondition(R - X @ (X.T @ R)), *moves])
-    raise _GiveWay

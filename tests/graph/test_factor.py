@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from graphcs.graph._factor import is_narrow, minimum_degree, plan_factor
+from graphcs.graph._factor import elimination_order, is_narrow, plan_factor
 
 GRAPHS = {
     "small": lambda: nx.petersen_graph(),
@@ -32,12 +32,12 @@ def test_every_plan_solves_the_system(kind, rng):
 
 
 @pytest.mark.parametrize("kind", ["mesh", "hubs", "star", "pieces"])
-def test_ordering_counts_the_entries_of_a_sparse_factor(kind):
+def test_ordering_bounds_the_entries_of_a_sparse_factor(kind):
     A = shifted_laplacian(GRAPHS[kind]())
-    order, fill, _ = minimum_degree(A, np.inf, 10**7)
+    order, fill, _ = elimination_order(A)
     assert sorted(order) == list(range(A.shape[0]))
     entries = np.count_nonzero(np.linalg.cholesky(A.toarray()[np.ix_(order, order)]))
-    assert fill == pytest.approx(entries - len(order), rel=0.02)
+    assert entries - len(order) <= fill <= 2 * entries
     assert entries < 0.05 * len(order) ** 2
 
 

@@ -8,6 +8,8 @@ measurement of its own, or is exactly invisible to all. What remains is well
 conditioned but for a diagonal scaling, which Cholesky's method does not mind.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
@@ -20,56 +22,45 @@ _DECADES = 3
 # The largest entry of the system, so that subnormal weights keep their digits.
 _TOP = 1e100
 _MAX_DENSE = 50_000_000  # entries of a dense array
+_MAX_SECONDS = 120.0  # nominal
 
 
 class GradedSolver:
-    """Solves for the `free` nodes, with all others held at the values they have.
-
-    Raises `LinAlgError` if that would take over `limit` nominal seconds, or fails.
-    """
+    """Solves for a mask of whole components. Raises `LinAlgError` if it cannot."""
 
     def __init__(
-        self,
-        matrix: sparse.csr_array,
-        weights: sparse.csr_array,
-        alpha: float,
-        free: Array,
-        limit: float,
+        self, matrix: sparse.csr_array, weights: Any, alpha: float, nodes: Array
     ) -> None:
-        self.free = free
-        columns = sparse.csr_array(matrix[:, free])
-        self.rows = np.flatnonzero(np.diff(columns.indptr))
-        self.matrix, columns = matrix[self.rows], columns[self.rows]
-        self.incidence, ends, strengths = _edges(weights, free)
-        clusters = _cluster_basis(ends, strengths, len(free))
+        self.nodes, self.matrix = nodes, matrix[:, nodes]
+        edges, n = sparse.triu(weights[nodes][:, nodes], 1), np.count_nonzero(nodes)
+        identity = sparse.eye_array(n, format="csr")
+        self.incidence = identity[edges.row] - identity[edges.col]
+        self.clusters = _cluster_basis(edges)
         # Whole numbers, so the edges within a cluster drop out exactly.
-        steps = sparse.csr_array(self.incidence[:, free] @ clusters)
-        sums = columns @ clusters
-        sums = sums.multiply(abs(sums) > 1e-14 * (abs(columns) @ clusters))
-        top = max(alpha * strengths.max(initial=0), (columns.data**2).max(initial=0))
-        self.scale = _TOP / max(top, 1e-200)
-        self.stiffness = (alpha * self.scale * strengths)[:, None]
-        self.pull = sparse.csr_array(steps.T)
-        penalty = self.pull @ sparse.csr_array(steps.multiply(self.stiffness))
-        slack = np.sqrt(self.scale) / np.sqrt(np.maximum(penalty.diagonal(), 1e-300))
-        self.clusters = clusters
+        steps, sums = self.incidence @ self.clusters, self.matrix @ self.clusters
+        sums = sums.multiply(abs(sums) > 1e-14 * (abs(self.matrix) @ self.clusters))
+        top = max(alpha * edges.data.max(initial=0), (matrix.data**2).max(initial=0))
+        scale = _TOP / max(top, 1e-200)
+        self.pull = sparse.csr_array(steps.T.multiply(alpha * scale * edges.data))
+        penalty = self.pull @ steps
+        slack = np.sqrt(scale) / np.sqrt(np.maximum(penalty.diagonal(), 1e-300))
         # Combining few variables keeps the system sparse, and is nearly always enough.
         for outweighs in (3e4, 30):
-            seen, self.mix = _separate(sparse.csc_array(sums), slack, outweighs, limit)
-            self.push = sparse.csr_array(seen.T) * self.scale
-            if self._factor(seen, penalty, limit) and self._forgets_its_start():
+            seen, self.mix = _separate(sparse.csc_array(sums), slack, outweighs)
+            self.push = sparse.csr_array(seen.T) * scale
+            if self._factor(seen, penalty) and self._finds_a_known_answer():
                 return
         raise np.linalg.LinAlgError("The system is singular.")
 
-    def _factor(self, seen: sparse.csr_array, penalty: Array, limit: float) -> bool:
-        n, mix = len(self.free), self.mix
+    def _factor(self, seen: sparse.csr_array, penalty: sparse.csr_array) -> bool:
+        n, mix = penalty.shape[0], self.mix
         products = (np.diff(seen.indptr).astype(float) ** 2).sum()
         if products > 10 * _MAX_DENSE and n**2 > _MAX_DENSE:
             raise np.linalg.LinAlgError("The sums are too large.")
         if mix.nnz > 20 * n and n**2 <= _MAX_DENSE:
             mix = mix.toarray()
         system = sparse.csr_array(mix.T @ (penalty @ mix)) + self.push @ seen
-        if (plan := plan_factor(system, 10, limit)) is None:
+        if (plan := plan_factor(system, 10, _MAX_SECONDS)) is None:
             raise np.linalg.LinAlgError("The factor is too large.")
         try:
             self.solve = plan.build()
@@ -77,92 +68,65 @@ class GradedSolver:
             return False
         return True
 
-    def _forgets_its_start(self) -> bool:
-        """Check the factor on a known answer: a small step alone proves nothing."""
-        X = np.zeros((self.matrix.shape[1], 1))
-        X[self.free, 0] = np.random.RandomState(0).uniform(1, 2, len(self.free))
+    def _finds_a_known_answer(self) -> bool:
+        X = np.random.RandomState(0).uniform(1, 2, (self.matrix.shape[1], 1))
         with np.errstate(all="ignore"):
             for _ in range(4):
-                self.step(X, None)
+                X -= self._error(X, 0.0)
         return bool(np.abs(X).max() < 1e-9)
 
-    def step(self, X: Array, Y: Array | None) -> Array:
-        """Move the free rows of `X` to their best for `Y` (None is 0); return the move.
+    def _error(self, X: Array, Y: Array | float) -> Array:
+        """Solve for the error of `X`, from a residual that is taken edge by edge."""
+        tension = self.mix.T @ (self.pull @ (self.incidence @ X))
+        slope = self.push @ (self.matrix @ X - Y) + tension
+        return self.clusters @ (self.mix @ self.solve(slope))
 
-        The residual is taken edge by edge, so a second step corrects the first.
-        """
-        misfit = self.matrix @ X if Y is None else self.matrix @ X - Y[self.rows]
-        tension = self.pull @ (self.stiffness * (self.incidence @ X))
-        slope = self.push @ misfit + self.mix.T @ tension
-        move = self.clusters @ (self.mix @ self.solve(slope))
-        X[self.free] -= move
-        return move
-
-    def settle(self, X: Array, Y: Array, tol: float, max_iter: int) -> Array:
-        """Step until each column of `X` moves by under `tol`; tell which have."""
+    def __call__(self, Y: Array, tol: float, max_iter: int) -> tuple[Array, Array]:
+        """Refine each column's signal; tell which have come to move by under `tol`."""
+        X = np.zeros((len(self.nodes), Y.shape[1]))
         for _ in range(min(max_iter, 10)):
-            moves = np.abs(self.step(X, Y)).max(axis=0)
-            settled = moves <= max(tol, 1e-10) * np.abs(X).max(axis=0)
+            X[self.nodes] -= (moves := self._error(X[self.nodes], Y))
+            settled = abs(moves).max(axis=0) <= max(tol, 1e-10) * abs(X).max(axis=0)
             if settled.all():
                 break
-        return settled
+        return X, settled
 
 
-def _edges(
-    weights: sparse.csr_array, free: Array
-) -> tuple[sparse.csr_array, Array, Array]:
-    """List the edges at free nodes: differences across them, ends and weights.
-
-    Ends are places in `free`, with ``len(free)`` for any node that is held.
-    """
-    place = np.full(weights.shape[0], len(free))
-    place[free] = np.arange(len(free))
-    near = weights[free].tocoo()
-    once = (near.row < place[near.col]) & (near.data > 0)
-    nodes = np.c_[free[near.row[once]], near.col[once]]
-    signs, starts = np.tile([1.0, -1.0], len(nodes)), 2 * np.arange(len(nodes) + 1)
-    shape = len(nodes), len(place)
-    incidence = sparse.csr_array((signs, nodes.flatten(), starts), shape)
-    return incidence, place[nodes].T, near.data[once]
-
-
-def _cluster_basis(ends: Array, weights: Array, n: int) -> sparse.csr_array:
+def _cluster_basis(edges: sparse.coo_array) -> sparse.csr_array:
     """Return n indicators of nested clusters that span all signals, as columns.
 
     Clusters merge from the strongest edges down, each named after one of its nodes.
     The largest keeps its name and the others get their columns, so a node is in at
-    most log n of them. The held nodes, named n, count as largest and get none.
+    most log n of them.
     """
-    decades = np.log10(weights)
+    n, decades = edges.shape[0], np.log10(edges.data)
     levels = (decades.max(initial=-np.inf) - decades) // _DECADES
-    name = np.arange(n + 1)
+    name, ends = np.arange(n), np.array([edges.row, edges.col])
     members, names = [], []
     for level in np.unique(levels):
         first, second = name[ends[:, levels == level]]
-        links = sparse.coo_array((np.ones(len(first)), (first, second)), (n + 1, n + 1))
+        links = sparse.coo_array((np.ones(len(first)), (first, second)), (n, n))
         count, parts = csgraph.connected_components(links, directed=False)
-        by_size = np.r_[np.argsort(np.bincount(name)[:n], kind="stable"), n]
+        by_size = np.argsort(np.bincount(name, minlength=n), kind="stable")
         largest = np.zeros(count, int)
-        np.maximum.at(largest, parts[by_size], np.arange(n + 1))
+        np.maximum.at(largest, parts[by_size], np.arange(n))
         merged = by_size[largest[parts[name]]]
         members.append(np.flatnonzero(merged != name))
         names.append(name[members[-1]])
         name = merged
-    members.append(np.flatnonzero(name != n))
-    names.append(name[members[-1]])
-    rows, columns = np.concatenate(members), np.concatenate(names)
+    rows, columns = np.concatenate([*members, range(n)]), np.concatenate([*names, name])
     return sparse.csr_array((np.ones(len(rows)), (rows, columns)), (n, n))
 
 
 def _separate(
-    sums: sparse.csc_array, slack: Array, outweighs: float, limit: float
+    sums: sparse.csc_array, slack: Array, outweighs: float
 ) -> tuple[sparse.csr_array, sparse.csr_array]:
     """Return ``sums @ mix`` with its exact zeros, and `mix`.
 
     A variable is *heavy* if an entry times its `slack` passes `outweighs`. Heavy
     variables that share measurements are combined, a group at a time.
     """
-    m, n = sums.shape
+    (m, n), limit = sums.shape, _MAX_SECONDS
     entries = sums.tocoo()
     heavy = np.zeros(n, bool)
     heavy[entries.col[np.abs(entries.data) * slack[entries.col] > outweighs]] = True

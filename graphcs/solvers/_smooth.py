@@ -1,13 +1,11 @@
 """Recovery of the smoothest signal that fits the measurements.
 
 Conjugate gradients need only sparse products, but judge an answer by its residual,
-which a wrong value behind a weak edge hardly changes. So they get only the *firm*
-nodes, tied to a measurement by edges of ordinary weight. The *loose* nodes are solved
-directly within each iteration. If that fails its checks, all are solved directly.
+which a wrong value behind a weak edge hardly changes. So where weights span a wide
+range they must first pass a test on a known answer. If not, `GradedSolver` takes over.
 """
 
 import contextlib
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -51,9 +49,9 @@ class SmoothRecovery(BoundedRecovery):
     of any size. A component of the graph that no measurement reaches comes back as
     NaN, with a warning.
 
-    Edge weights may span any range: nodes behind very weak or very strong edges are
-    solved directly. So is any signal that fails its final check, and only one that
-    then fails again gets a `RecoveryWarning`.
+    Edge weights may span any range. A signal that conjugate gradients cannot verify
+    is solved directly, and gets a `RecoveryWarning` only if that fails too, or would
+    take minutes.
 
     Parameters
     ----------
@@ -152,8 +150,8 @@ class SmoothRecovery(BoundedRecovery):
 
         def solve(Y: Array, out: Array) -> Array:
             Y, units = unit_rows(Y)
-            X, converged = smooth(Y)
-            np.multiply(X, units[:, None], out=out)
+            X, converged = smooth(Y.T)
+            np.multiply(X.T, units[:, None], out=out)
             out[:, unreached] = np.nan
             return np.where(converged, DOUBTED if unreached.size else SOLVED, SHORT)
 
@@ -169,12 +167,9 @@ class SmoothRecovery(BoundedRecovery):
         )
 
 
-# Takes measurements, a signal a column; gives the signals, and which are verified.
-Method = Callable[[Array], tuple[Array, Array]]
-
-# Weights within this factor of the typical one are ordinary; or, at a pinch, that.
-_ORDINARY, _TOLERABLE = 1e2, 1e6
-_MAX_SECONDS = 120.0  # nominal, for one direct solver
+# Weights within the first factor of the typical one are ordinary. Beyond the second,
+# conjugate gradients are the last resort.
+_ORDINARY, _EXTREME = 1e2, 1e8
 
 
 class Smoothness:
@@ -184,111 +179,37 @@ class Smoothness:
         self.weights, self.alpha, self.parts = weights, alpha, parts
         degrees = sparse.diags_array(weights.sum(axis=1))
         self.penalty = sparse.csr_array(degrees - weights) * alpha
-        linked = np.diff(weights.indptr) > 0
-        self.strongest = np.zeros(len(parts))
-        self.strongest[linked] = np.maximum.reduceat(
-            weights.data, weights.indptr[:-1][linked]
-        )
-        self.typical = float(np.median(self.strongest[linked])) if linked.any() else 1.0
-        self.weakest = weights.data.min(initial=self.typical)
-        self._clusters: dict[float, Array] = {}
-
-    def clusters(self, spread: float) -> Array:
-        """Label the parts that stay joined without the edges `spread` times weaker."""
-        if self.weakest >= self.typical / spread:
-            return self.parts
-        if spread not in self._clusters:
-            strong = self.weights >= self.typical / spread
-            self._clusters[spread] = csgraph.connected_components(strong, False)[1]
-        return self._clusters[spread]
+        starts = weights.indptr[:-1][np.diff(weights.indptr) > 0]
+        strongest = np.maximum.reduceat(weights.data, starts) if starts.size else [1.0]
+        self.typical = typical = float(np.median(strongest))
+        # How much weaker than that the edges are that hold the components together.
+        self.contrast = typical / weights.data.min(initial=typical)
+        for spread in (_ORDINARY, 1e4, 1e6, _EXTREME):
+            if spread < self.contrast:
+                count = csgraph.connected_components(weights >= typical / spread)[0]
+                self.contrast = spread if count == parts.max() + 1 else self.contrast
+        self.spread = max(self.contrast, np.max(strongest) / typical)
 
 
-class Smoother:
-    """Solves for one Φ; each method is set up when it is first needed."""
-
-    def __init__(
-        self, matrix: sparse.csr_array, prior: Smoothness, tol: float, max_iter: int
-    ) -> None:
-        self.matrix, self.prior, self.tol, self.max_iter = matrix, prior, tol, max_iter
-        measured = np.zeros(prior.parts.max() + 1, bool)
-        measured[prior.parts[matrix.indices]] = True
-        self.reached = measured[prior.parts]
-        self._first = self._iterative(_ORDINARY)
-
-    def __call__(self, Y: Array) -> tuple[Array, Array]:
-        """Return the signal behind each row of `Y`, and which are verified."""
-        if self._first is None:
-            X, verified = self._second(Y.T)
-            return X.T, verified
-        X, verified = self._first(Y.T)
-        if (failed := ~verified).any():
-            X[:, failed], verified[failed] = self._second(Y[failed].T)
-        return X.T, verified
-
-    def _direct(self, free: Array) -> GradedSolver:
-        weights, alpha = self.prior.weights, self.prior.alpha
-        return GradedSolver(
-            self.matrix, weights, alpha, np.flatnonzero(free), _MAX_SECONDS
-        )
-
-    @cached_property
-    def _second(self) -> Method:
-        try:
-            direct = self._direct(self.reached)
-        except np.linalg.LinAlgError:
-            return self._iterative(_TOLERABLE) or self._last_resort
-
-        def solve(Y: Array) -> tuple[Array, Array]:
-            X = np.zeros((len(self.reached), Y.shape[1]))
-            return X, direct.settle(X, Y, self.tol, self.max_iter)
-
-        return solve
-
-    def _last_resort(self, Y: Array) -> tuple[Array, Array]:
-        plain = _Iteration(self, _TOLERABLE, None)
-        X, verified = plain(Y)
-        return X, verified & plain.forgets_its_start()
-
-    def _iterative(self, spread: float) -> Method | None:
-        """Set up conjugate gradients, unless they cannot be trusted."""
-        prior, clusters = self.prior, self.prior.clusters(spread)
-        anchored = _anchored(self.matrix, clusters)
-        # Where every sum holds a loose node, the bulk is probably held all the same.
-        bulk = np.bincount(clusters, self.reached).argmax()
-        is_sure, anchored[bulk] = anchored[bulk] and spread == _ORDINARY, True
-        firm = anchored[clusters] & (prior.strongest >= prior.typical / spread)
-        firm &= prior.strongest / spread <= prior.typical
-        loose = self.reached & ~firm
-        try:
-            iteration = _Iteration(
-                self, spread, self._direct(loose) if loose.any() else None
-            )
-        except np.linalg.LinAlgError:
-            return None
-        if (is_sure and iteration.is_balanced) or iteration.forgets_its_start():
-            return iteration
-        return None
-
-
-def _anchored(matrix: sparse.csr_array, clusters: Array) -> Array:
-    """Mark the clusters whose level some measurement of them alone pins down."""
-    anchored = np.zeros(clusters.max() + 1, bool)
+def _anchored(matrix: sparse.csr_array, parts: Array) -> Array:
+    """Mark the nodes of components whose level a measurement of them alone fixes."""
+    anchored = np.zeros(parts.max() + 1, bool)
     if matrix.nnz:
         starts = matrix.indptr[:-1][np.diff(matrix.indptr) > 0]
-        labels = clusters[matrix.indices]
+        labels = parts[matrix.indices]
         first = np.minimum.reduceat(labels, starts)
         typical = np.median(np.add.reduceat(matrix.data**2, starts))
         pins = np.add.reduceat(matrix.data, starts) ** 2 > 1e-4 * typical
         anchored[first[pins & (first == np.maximum.reduceat(labels, starts))]] = True
-    return anchored
+    return anchored[parts]
 
 
 def _dots(U: Array, V: Array) -> Array:
     return np.einsum("ij,ij->j", U, V)
 
 
-class _Iteration:
-    """Conjugate gradients on the firm nodes, with the `loose` ones at their best.
+class Smoother:
+    """Solves for one Φ by conjugate gradients, or else directly.
 
     The preconditioner is ΦᵀΦ + diag(αL), inverted through an m × m factor. It treats
     the measurements exactly, so that a small α costs no extra iterations. Where that
@@ -298,31 +219,51 @@ class _Iteration:
     """
 
     def __init__(
-        self, problem: Smoother, spread: float, loose: GradedSolver | None
+        self, matrix: sparse.csr_array, prior: Smoothness, tol: float, max_iter: int
     ) -> None:
-        prior = problem.prior
-        self.matrix, self.penalty, self.loose = problem.matrix, prior.penalty, loose
-        self.transposed, self.max_iter = self.matrix.T.tocsr(), problem.max_iter
-        self.reached = problem.reached
-        typical = prior.alpha * prior.typical
-        diagonal = np.maximum(self.penalty.diagonal(), typical / spread)
-        if loose:
-            diagonal[loose.free] = np.minimum(diagonal[loose.free], 10 * typical)
-        measured = np.bincount(self.matrix.indices, self.matrix.data**2, len(diagonal))
+        self.matrix, self.prior, self.tol, self.max_iter = matrix, prior, tol, max_iter
+        self.transposed, self.penalty = matrix.T.tocsr(), prior.penalty
+        measured = np.bincount(matrix.indices, matrix.data**2, len(prior.parts))
+        self.reached = np.bincount(prior.parts, measured)[prior.parts] > 0
+        # A residual understates an error by the ratio of the strong to the weak.
+        typical, contrast = prior.alpha * prior.typical, min(prior.contrast, _EXTREME)
+        diagonal = np.maximum(self.penalty.diagonal(), typical / contrast)
+        contrast *= max(1, diagonal.max() / (_ORDINARY * typical))
         self.diagonal, self.inverse = diagonal, 1 / diagonal[:, None]
         # Rounding hides the measurements, or the edges, if one far outweighs the other.
         balance = (measured / diagonal).max()
-        self.is_balanced = balance < 1e8 and measured.sum() > 0.01 * diagonal.sum()
-        # A residual understates an error by the ratio of the strong to the weak.
-        contrast = (
-            min(prior.typical / prior.weakest, spread) if loose is None else spread
-        )
-        contrast *= max(1, diagonal.max() / (100 * typical))
+        is_usual = balance < 1e8 and measured.sum() > 0.01 * diagonal.sum()
+        is_usual &= _anchored(matrix, prior.parts)[self.reached].all()
         self.solve_small = self._factor()
         if self.solve_small is None:
             self.inverse = 1 / (diagonal + measured)[:, None]
             contrast *= max(1, balance / 1e3)
-        self.tol, self.loose_tol = problem.tol / contrast, problem.tol
+        self.reduction = tol / contrast
+        self.is_trusted = is_usual and prior.spread <= _ORDINARY
+        if not self.is_trusted and (prior.spread <= _EXTREME or not self._direct):
+            self.is_trusted = self._finds_a_known_answer()
+
+    def __call__(self, Y: Array) -> tuple[Array, Array]:
+        """Return the signal behind each column of `Y`, and which are verified."""
+        if not self.is_trusted and self._direct:
+            return self._direct(Y, self.tol, self.max_iter)
+        # This start fits the measurements, so the residual is the roughness left.
+        if self.solve_small:
+            X = self.spread @ self.solve_small(Y)
+        else:
+            X = self.inverse * (self.transposed @ Y)
+        verified = self._improve(X, Y, None) & self.is_trusted
+        if (rest := ~verified).any() and self._direct:
+            again = self._direct(Y[:, rest], self.tol, self.max_iter)
+            X[:, rest], verified[rest] = again
+        return X, verified
+
+    @cached_property
+    def _direct(self) -> GradedSolver | None:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            weights, alpha = self.prior.weights, self.prior.alpha
+            return GradedSolver(self.matrix, weights, alpha, self.reached)
+        return None
 
     def _factor(self) -> Solver | None:
         """Factor I + ΦD⁻¹Φᵀ, if that beats the tenfold iterations needed without."""
@@ -337,13 +278,9 @@ class _Iteration:
         return None
 
     def _precondition(self, R: Array) -> Array:
-        if self.loose:
-            R[self.loose.free] = 0
         Z = R * self.inverse
         if self.solve_small:
             Z -= self.spread @ self.solve_small(self.matrix @ Z)
-        if self.loose:
-            self.loose.step(Z, None)
         return Z
 
     def _slope(self, X: Array, Y: Array | float) -> Array:
@@ -351,37 +288,26 @@ class _Iteration:
         out += self.transposed @ (self.matrix @ X - Y)
         return out
 
-    def __call__(self, Y: Array) -> tuple[Array, Array]:
-        # This start fits the measurements, so the residual is the roughness left.
-        if self.solve_small:
-            X = self.spread @ self.solve_small(Y)
-        else:
-            X = self.inverse * (self.transposed @ Y)
-        return X, self._improve(X, Y, None)
-
     def _improve(self, X: Array, Y: Array, first: Any) -> Array:
-        """Cut each column's residual by tol from its `first`; tell which get there."""
-        settled = np.ones(Y.shape[1], bool)
+        """Cut each column's residual from its `first`; tell which fall far enough."""
         left = min(self.max_iter, 50 + 4 * len(X))  # n steps would do, but for rounding
         with np.errstate(all="ignore"):
             # The residual that the steps update drifts, so each round ends in a check.
             for rounds_left in (3, 2, 1, 0):
-                if self.loose:
-                    settled = self.loose.settle(X, Y, self.loose_tol, self.max_iter)
                 R = self._slope(X, Y)
                 Z = self._precondition(R)
                 energy = _dots(R, Z)
                 # A start that misfits must not make the goal an easy one.
                 size = self.diagonal @ X**2
                 first = energy if first is None else first
-                goal = self.tol**2 * np.minimum(first, size)
+                goal = self.reduction**2 * np.minimum(first, size)
                 goal = np.maximum(goal, 1e-29 * (_dots(Y, Y) + size))
                 # A negative energy means that the preconditioner has broken down.
                 verified = (np.abs(energy) <= 4 * goal) & (goal < np.inf)
                 if verified.all() or not (rounds_left and left):
                     break
                 left -= self._descend(X, R, Z, np.where(verified, np.inf, goal), left)
-        return verified & settled
+        return verified
 
     def _descend(self, X: Array, R: Array, P: Array, goal: Array, most: int) -> int:
         """Step from slope `R`, preconditioned to `P`; return the number of steps."""
@@ -391,8 +317,6 @@ class _Iteration:
             if not going.any():
                 return count
             Q = self._slope(P, 0.0)
-            if self.loose:
-                Q[self.loose.free] = 0
             step = np.where(going, energy / _dots(P, Q), 0)
             X -= np.multiply(P, step, out=scratch)
             R -= np.multiply(Q, step, out=Q)
@@ -402,10 +326,10 @@ class _Iteration:
             P += Z
         return most
 
-    def forgets_its_start(self) -> bool:
+    def _finds_a_known_answer(self) -> bool:
         """Check that the residual shows even small errors, in every direction."""
-        answer = self.reached[:, None].astype(float)
-        error = max(1e-5, 1e3 * self.loose_tol)
+        answer = np.tile(self.reached[:, None], 2).astype(float)
+        error = max(1e-5, 1e3 * self.tol)
         X = answer * (1 + error * np.random.RandomState(0).uniform(0, 2, answer.shape))
         verified = self._improve(X, self.matrix @ answer, np.inf)
-        return bool(verified[0] and np.abs(X - answer).max() <= error / 5)
+        return bool(verified.all() and np.abs(X - answer).max() <= error / 5)

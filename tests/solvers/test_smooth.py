@@ -24,7 +24,7 @@ def patch(monkeypatch):
 @pytest.mark.parametrize("kind", KINDS)
 def test_estimate_solves_the_normal_equations(kind, alpha, factorizes, rng, patch):
     if not factorizes:
-        patch("_Iteration._factor", lambda self: None)
+        patch("Smoother._factor", lambda self: None)
     A = random_adjacency(kind, 0) * rng.uniform(0.1, 2, (30, 30))
     X = rng.normal(size=(5, 30))
     pipe = pipeline(A, 18, SmoothRecovery(alpha, tol=1e-11)).fit(X)
@@ -66,7 +66,7 @@ def test_an_iteration_that_goes_astray_is_caught_and_replaced(graph, X, patch):
         X += 5
         return 1
 
-    patch("_Iteration._descend", astray)
+    patch("Smoother._descend", astray)
     assert_allclose(pipe.predict(X), expected, atol=1e-6)
 
 

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from benchmarks.paper import gathering, recovery, structure
+from benchmarks.paper import gathering, reach, recovery, structure
 from benchmarks.paper.harness import Lab
 
 EXPERIMENTS = {
@@ -16,6 +16,7 @@ EXPERIMENTS = {
         recovery.coherence,
         structure.sampling_time,
         gathering.sensor_network,
+        reach.hops,
     )
 }
 

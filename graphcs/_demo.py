@@ -10,6 +10,7 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from graphcs import (
     AdaptiveLocalAggregationSampler,
     LearnedLocalAggregationSampler,
+    LeastSquaresRecovery,
     OMPRecovery,
     RandomizedLocalAggregationSampler,
     SmoothRecovery,
@@ -17,6 +18,7 @@ from graphcs import (
     WienerRecovery,
     plotting,
 )
+from graphcs._runtime.warn import scoring
 from graphcs.datasets import (
     load_bunny,
     load_minnesota,
@@ -109,15 +111,17 @@ def _recover_weather(seed: int) -> None:
     )
     print(f"{'sums a day':>52}{'RMSE':>7}{'largest error':>15}", flush=True)
     fixed: dict[str, Any] = {"missing": "estimate", "random_state": seed}
+    positive = RandomizedLocalAggregationSampler(graph, m, weights="positive", **fixed)
     pairs = {
         "the paper's: random sums, OMP": (
             RandomizedLocalAggregationSampler(graph, m, **fixed),
             OMPRecovery(m // 3),
         ),
-        "positive random sums, smoothing": (
-            RandomizedLocalAggregationSampler(graph, m, weights="positive", **fixed),
-            SmoothRecovery(),
+        "positive sums, automatic bandwidth": (
+            positive,
+            LeastSquaresRecovery(n_components="auto", basis="combinatorial"),
         ),
+        "positive sums, smoothing": (positive, SmoothRecovery()),
         "sums learned from Jan to Aug, Wiener": (
             LearnedLocalAggregationSampler(graph, m, **fixed),
             WienerRecovery(),
@@ -134,7 +138,8 @@ def _recover_weather(seed: int) -> None:
     for name, pair in pairs.items():
         pipe = make_pipeline(*pair).fit(past)
         n_sent = np.isfinite(np.asarray(pipe[0].transform(future))).sum() / len(future)
-        estimate = pipe.predict(future, as_frame=True)
+        with scoring():  # the true errors are printed, so warnings need not guess
+            estimate = pipe.predict(future, as_frame=True)
         errors = rmse(future, estimate), (estimate - future).abs().max(axis=None)
         print(f"  {name:<40}{n_sent:>10.1f}{errors[0]:>7.2f}{errors[1]:>15.2f}")
     print(

@@ -8,7 +8,7 @@ import sklearn
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.datasets import load_digits
-from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.model_selection import GridSearchCV, cross_val_score, cross_validate
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
@@ -21,9 +21,15 @@ from graphcs import (
     WienerRecovery,
 )
 from graphcs.datasets import make_sparse_signals
-from graphcs.graph import _basis
 from graphcs.metrics import snr_db, snr_scorer
-from tests.helpers import RECOVERIES, SAMPLERS, grid_adjacency, pipeline, seeded
+from tests.helpers import (
+    RECOVERIES,
+    SAMPLERS,
+    geometric_graph,
+    grid_adjacency,
+    pipeline,
+    seeded,
+)
 
 
 @pytest.fixture
@@ -97,18 +103,14 @@ def test_parallel_search_equals_the_serial_one(pipe, X, backend):
     assert search.best_params_["sampler__n_measurements"] == 30
 
 
-def test_search_costs_one_eigendecomposition(minnesota, monkeypatch):
-    calls, decompose = [], _basis.eigenpairs
-    monkeypatch.setattr(
-        _basis, "eigenpairs", lambda *a: calls.append(a) or decompose(*a)
-    )
-    _basis._cache.clear()
-    X = np.random.RandomState(0).normal(size=(6, 2642))
-    grid = {"sampler__n_measurements": [150, 200, 250], "sampler__n_hops": [6, 7, 8]}
-    pipe = pipeline(minnesota.adjacency, None, OMPRecovery(5))  # cloned for each fit
+def test_the_fits_of_a_search_share_one_eigendecomposition():
+    adjacency = geometric_graph(400, seed=71).adjacency  # no other test has seen it
+    X = np.random.RandomState(0).normal(size=(6, 400))
+    pipe = pipeline(adjacency, 40, OMPRecovery(5))  # cloned for each fit
     with joblib.parallel_config("threading"):
-        GridSearchCV(pipe, grid, cv=3, scoring=snr_scorer, n_jobs=2).fit(X)
-    assert len(calls) == 1
+        fits = cross_validate(pipe, X, cv=3, n_jobs=2, return_estimator=True)
+    first, *others = (fit[-1].basis_ for fit in fits["estimator"])
+    assert all(np.shares_memory(first, other) for other in others)
 
 
 def test_sampler_in_front_of_a_classifier():

@@ -13,13 +13,12 @@ from sklearn.metrics import r2_score
 from graphcs import (
     Graph,
     KalmanRecovery,
-    OMPRecovery,
+    LeastSquaresRecovery,
     RandomizedLocalAggregationSampler,
     SensingOperator,
     WienerRecovery,
 )
 from graphcs.datasets import make_sparse_signals
-from graphcs.sensing import _batches
 from tests.helpers import RECOVERIES, pipeline
 
 # Least squares is given every basis vector here.
@@ -108,26 +107,26 @@ def test_a_row_with_nothing_left(recovery, X, Y):
         )
 
 
-def test_threads_and_blocks_change_nothing(recovery, X, Y, monkeypatch):
+def test_threads_and_blocks_change_nothing(recovery, X, Y):
     recovery.fit(Y, X)
     Y[::3, 2] = np.nan
     expected = recovery.predict(Y)
-    monkeypatch.setattr(_batches, "_BUFFER", 200)
     if "n_jobs" in recovery.get_params():
         recovery.set_params(n_jobs=2)
-    assert_allclose(recovery.predict(Y), expected, atol=1e-7)
+    copies = 1 + 400 // len(Y)  # more than a block of rows that lost nothing
+    many = recovery.predict(np.tile(Y, (copies, 1)))
+    assert_allclose(many, np.tile(expected, (copies, 1)), atol=1e-7)
 
 
-def test_memory_beyond_the_output_does_not_grow(X, Y, monkeypatch):
-    monkeypatch.setattr(_batches, "_BUFFER", 2**13)
-    recovery, extra = OMPRecovery().fit(Y), []
-    for copies in (1, 100, 1000):
-        many = np.tile(Y, (copies, 1))
+def test_memory_beyond_the_output_does_not_grow(Y):
+    recovery, extra = LeastSquaresRecovery(n_components=5).fit(Y), []
+    for count in (200_000, 600_000):
+        many = np.resize(Y, (count, Y.shape[1])).astype(np.float32)
         tracemalloc.start()
         size = recovery.predict(many).nbytes
         extra.append(tracemalloc.get_traced_memory()[1] - size)
         tracemalloc.stop()
-    assert extra[2] < 1.5 * extra[1]
+    assert extra[1] < 1.5 * extra[0]
 
 
 def test_score_is_variance_weighted_r2(recovery, X, Y, rng):

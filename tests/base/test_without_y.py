@@ -33,7 +33,6 @@ from graphcs import OMPRecovery, SmoothRecovery, UniformSampler, WienerRecovery
 from graphcs.datasets import make_sparse_signals
 from graphcs.exceptions import DataWarning
 from graphcs.metrics import rmse_scorer, snr_scorer
-from graphcs.sensing import _handoff
 from graphcs.sensing._measurements import signals_of, tag_of
 from tests.helpers import pipeline
 
@@ -52,9 +51,9 @@ def sampler(graph):
 
 
 @pytest.fixture
-def large(monkeypatch):
-    """Let every batch count as too large to copy."""
-    monkeypatch.setattr(_handoff, "_SMALL", 0)
+def large(X):
+    """A batch of over 4 MiB, which measurements do not copy."""
+    return np.tile(X, (300, 1))
 
 
 def named(X):
@@ -66,8 +65,8 @@ CONTAINERS = [np.asfortranarray, named, pl.DataFrame, sparse.coo_array, da.from_
 
 
 @pytest.mark.parametrize("container", CONTAINERS)
-def test_results_equal_those_with_y(sampler, X, container, large):
-    X = container(X)
+def test_results_equal_those_with_y(sampler, large, container):
+    X = container(large)
     pipe = make_pipeline(sampler, WienerRecovery())
     expected = clone(pipe).fit(X, X).score(X, X)
     assert pipe.fit(X).score(X) == expected
@@ -76,7 +75,8 @@ def test_results_equal_those_with_y(sampler, X, container, large):
 
 
 @pytest.mark.parametrize("output", ["default", "pandas", "polars"])
-def test_an_earlier_steps_output_lasts_through_the_pipeline(sampler, X, output, large):
+def test_an_earlier_steps_output_lasts_through_the_pipeline(sampler, large, output):
+    X = large
     X[3, 5] = np.nan
     filled = SimpleImputer().fit_transform(X)
     expected = make_pipeline(clone(sampler), WienerRecovery()).fit(filled, filled)
@@ -118,12 +118,13 @@ def test_search_in_worker_processes(sampler, X):
     [
         lambda A: A[5:20:2],
         lambda A: A[[7, 3, 3]][1:],
-        lambda A: A[np.arange(30) % 3 == 0],
+        lambda A: A[np.arange(len(A)) % 3 == 0],
         lambda A: np.delete(A, [2, 4], axis=0),
         lambda A: np.vstack([A[20:], A[0], A[:5]]),
     ],
 )
-def test_signals_follow_the_rows(sampler, X, pick, large):
+def test_signals_follow_the_rows(sampler, large, pick):
+    X = large
     Y = np.vstack([sampler.transform(X[:9]), sampler.transform(X[9:])])
     assert_array_equal(signals_of(pick(Y.round(1) + 0.5)).values, pick(X))
 
@@ -161,7 +162,7 @@ def test_measurements_neither_keep_nor_pickle_the_signals(sampler, X, output):
     assert tag_of(Y).prior is sampler.prior_
     assert len(pickle.dumps(Y)) < size / 2
     del archive
-    for _ in range(_handoff._COPIES.maxlen):
+    for _ in range(4):
         assert signals_of(Y) is not None
         sampler.transform(X)
     gc.collect()
@@ -170,9 +171,9 @@ def test_measurements_neither_keep_nor_pickle_the_signals(sampler, X, output):
 
 
 @pytest.mark.parametrize("where", [np.s_[:], np.s_[7], np.s_[:, 7]])
-def test_signals_changed_afterwards_are_not_used(sampler, X, where, large):
-    Y = sampler.transform(X)
-    X[where] += 1
+def test_signals_changed_afterwards_are_not_used(sampler, large, where):
+    Y = sampler.transform(large)
+    large[where] += 1
     with pytest.raises(ValueError, match="not at hand"):
         WienerRecovery().fit(Y)
 

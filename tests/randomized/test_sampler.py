@@ -8,10 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
+from graphcs import Graph, SmoothRecovery
 from graphcs import RandomizedLocalAggregationSampler as Sampler
-from graphcs import SmoothRecovery
-from graphcs.graph import _dominating as dominating
-from graphcs.randomized import _sampler
 from tests.helpers import KINDS, grid_adjacency, pipeline, random_adjacency, reach
 
 SETS = json.loads((Path(__file__).parents[1] / "data/sampling_sets.json").read_text())
@@ -191,31 +189,16 @@ def test_bad_parameter_is_named(graph, setting):
         Sampler(graph, **setting).fit()
 
 
-def test_exact_rules_refuse_too_much_work_and_name_the_fast_one(monkeypatch):
-    monkeypatch.setattr(dominating, "MAX_WORK", 10_000)
-    graph = nx.barabasi_albert_graph(500, 3, seed=0)
-    with pytest.raises(ValueError, match="dominating_set='fast'"):
-        Sampler(graph, 5).fit()
-    assert Sampler(graph, 5, dominating_set="fast").fit().multiplicity_.min() >= 1
+def test_exact_rules_refuse_too_much_work_and_name_the_fast_one():
+    assert 32 < Sampler(nx.path_graph(2000), 25).fit().n_hops_ <= 100
+    graph = Graph(nx.barabasi_albert_graph(80_000, 3, seed=0))
+    for rule in ("degree", "coverage"):
+        with pytest.raises(ValueError, match="edge visits.*dominating_set='fast'"):
+            Sampler(graph, 1, dominating_set=rule).fit()
+    assert Sampler(graph, 1, dominating_set="fast").fit().multiplicity_.min() >= 1
 
 
-@pytest.mark.parametrize("rule", ["degree", "coverage"])
-def test_many_hops_are_refused_before_any_search(rule, monkeypatch):
-    monkeypatch.setattr(dominating, "MAX_WORK", 800_000)  # 100 hops on this path
-    path, measure = nx.path_graph(2000), dominating.ball_sizes
-    assert 32 < Sampler(path, 25, dominating_set=rule).fit().n_hops_ <= 100
-
-    def only_degrees(edges, sources, hops, *args):
-        assert hops == range(1, 2)
-        return measure(edges, sources, hops, *args)
-
-    monkeypatch.setattr(dominating, "ball_sizes", only_degrees)
-    with pytest.raises(ValueError, match="edge visits"):
-        Sampler(path, 4, dominating_set=rule).fit()
-
-
-def test_too_many_weights_are_refused_before_rows_are_added(monkeypatch):
-    monkeypatch.delattr(_sampler, "insert_nodes")
+def test_too_many_weights_are_refused():
     sampler = Sampler(nx.star_graph(30_000), 20_000, n_hops=2, dominating_set="fast")
     with pytest.raises(ValueError, match="600,020,000 weights, above the limit"):
         sampler.fit()

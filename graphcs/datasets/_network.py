@@ -138,9 +138,9 @@ def read_network(
     if verbose:
         times, step = frame.index, frame.index.to_series().diff().median()
         sheet.notes[2:2] = [
-            f"Rows: {len(times):,}, from {times[0]} to {times[-1]}, by {step}",
-            f"Stations: {graph.n_nodes}, {quote(list(frame.columns), 5)}; "
-            f"{frame.isna().mean(axis=None):.0%} of their readings are gaps",
+            f"Rows: {len(times):,}, from {times[0]} to {times[-1]}; step {step}",
+            f"Stations: {graph.n_nodes}, {quote(list(frame.columns), 3)}; "
+            f"{frame.isna().mean(axis=None):.0%} missing",
         ]
         print(sheet.file, *sheet.notes, sep="\n  ")
     return frame, graph

@@ -24,7 +24,9 @@ STATION_WORDS = _vocabulary(
 )
 NODE_WORDS = STATION_WORDS | {"id", "name", "label", "code"}
 KEY_WORDS = NODE_WORDS | {"no", "nr", "number"}  # alone, or as in "station no"
-COUNTER_WORDS = _vocabulary("no nr number id index row record rec entry scan seq")
+COUNTER_WORDS = _vocabulary(
+    "no nr num number id index row line record rec entry scan seq sample counter"
+)
 VALUE_WORDS = {"value", "reading", "measurement", "observation"}
 # The parts of a time, from the year to the second, and their short forms.
 CALENDAR = [

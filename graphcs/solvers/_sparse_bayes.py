@@ -5,20 +5,20 @@ coefficient's *cavity*, its belief from the measurements and the other sites, an
 moves its site so that site × cavity has the moments of true prior × cavity.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from graphcs._input.params import check_amount, check_count, is_auto
 from graphcs._runtime.aliases import Array, MatrixLike
-from graphcs._runtime.jit import kernel
 from graphcs._runtime.parallel import single_threaded_blas
 from graphcs.sensing._batches import SHORT, SOLVED, Solve
 from graphcs.solvers._base import SparseRecovery, judge
 from graphcs.solvers._dictionary import Dictionary, row_norms, unit_rows
 from graphcs.solvers._pursuit import Pursuit, unproven
+
+_STEP, _SWEEPS_PER_CHECK, _TOLERANCE = 0.3, 10, 1e-3
 
 
 class SparseBayesRecovery(SparseRecovery):
@@ -102,62 +102,34 @@ class SparseBayesRecovery(SparseRecovery):
         self, dictionary: Dictionary, n_signals: int, precision: float
     ) -> Solve:
         noise = None if is_auto(self.noise) else float(self.noise)
-        infer = propagation_solver(
-            dictionary, n_signals, noise, self.max_iter, precision
-        )
+        seen, most = np.flatnonzero(dictionary.norms), dictionary.shape[1] // 2
+        scale = np.sqrt(np.mean(dictionary.norms[seen] ** 2)) if seen.size else 1.0
+        atoms = dictionary.take(seen) / scale
+        pursuit = None if noise else Pursuit(dictionary, n_signals, precision)
+
+        def infer(Y: Array, out: Array) -> Array:
+            solved, suspects = np.zeros((2, len(Y)), bool)
+            if pursuit:  # past m / 2 atoms, it could drive any residual to nothing
+                solved, suspects, _ = pursuit.fit_exactly(Y, out, most)
+            unit, lengths = unit_rows(Y)
+            for i in np.flatnonzero(~solved):
+                out[i], solved[i] = 0, lengths[i] == 0
+                if lengths[i] and seen.size:
+                    variance = None if noise is None else (noise / lengths[i]) ** 2
+                    x, solved[i] = _propagate(
+                        atoms, unit[i], variance, self.max_iter, precision
+                    )
+                    out[i, seen], suspects[i] = x * (lengths[i] / scale), solved[i]
+            if noise:
+                return np.where(solved, SOLVED, SHORT)
+            rows = unproven(dictionary, Y, out, suspects, precision)
+            return np.where(solved, judge(dictionary, Y, out, rows), SHORT)
 
         def solve(Y: Array, out: Array) -> Array:
             with single_threaded_blas():
-                solved, suspects = infer(Y, out)
-                if noise:
-                    return np.where(solved, SOLVED, SHORT)
-                rows = unproven(dictionary, Y, out, suspects, precision)
-                return np.where(solved, judge(dictionary, Y, out, rows), SHORT)
+                return infer(Y, out)
 
         return solve
-
-
-_STEP = 0.3
-_SWEEPS_PER_CHECK = 10
-_TOLERANCE = 1e-3
-
-
-def propagation_solver(
-    dictionary: Dictionary,
-    n_signals: int,
-    noise: float | None,
-    max_iter: int,
-    precision: float,
-) -> Callable[[Array, Array], tuple[Array, Array]]:
-    """Return a function that writes coefficients and tells which have converged.
-
-    It also marks those among them that need a proof. A `noise` of None is learned.
-    Unless it is positive, an exact sparse fit ends the work on a signal, and OMP gets
-    the first try at one.
-    """
-    atoms, norms = dictionary.atoms, dictionary.norms
-    seen = np.flatnonzero(norms)
-    scale = np.sqrt(np.mean(norms[seen] ** 2)) if seen.size else 1.0
-    live = atoms[seen] / scale
-    # Past m / 2 atoms a greedy fit can drive any residual to nothing.
-    most = atoms.shape[1] // 2
-    pursuit = None if noise else Pursuit(dictionary, n_signals, precision)
-
-    def solve(Y: Array, out: Array) -> tuple[Array, Array]:
-        solved, suspects = np.zeros((2, len(Y)), bool)
-        if pursuit:
-            solved, suspects, _ = pursuit.fit_exactly(Y, out, most)
-        Y, units = unit_rows(Y)
-        for i in np.flatnonzero(~solved):
-            out[i], solved[i] = 0, units[i] == 0
-            if units[i] and seen.size:
-                variance = None if noise is None else (noise / units[i]) ** 2
-                x, solved[i] = _propagate(live, Y[i], variance, max_iter, precision)
-                out[i, seen] = x * (units[i] / scale)
-                suspects[i] = solved[i] and not noise
-        return solved, suspects
-
-    return solve
 
 
 def _propagate(
@@ -165,15 +137,14 @@ def _propagate(
 ) -> tuple[Array, bool]:
     """Return the posterior mean for one signal of length 1. A sweep costs O(m²K).
 
-    Sweeps that do not converge swing, so the calmest of them is returned instead.
+    A `noise` variance of None is learned. Sweeps that do not converge swing, so the
+    calmest of them is returned instead.
     """
     K, m = atoms.shape
     density = 0.3 * min(1, m / K)
-    hyper = np.array([density, 1 / (density * K)])
-    site_mean, site_variance = np.zeros(K), np.full(K, 1 / K)
-    x, active = np.zeros(K), np.zeros(K)
+    slab, site_mean, site_variance = 1 / (density * K), np.zeros(K), np.full(K, 1 / K)
     variance = 0.01 / m if noise is None else noise
-    previous, calmest, least_change = x.copy(), x, np.inf
+    previous, calmest, least_change = np.zeros(K), None, np.inf
     for sweep in range(1, max_iter + 1):
         scaled = atoms * np.sqrt(site_variance)[:, None]
         covariance = scaled.T @ scaled
@@ -182,70 +153,40 @@ def _propagate(
         inverse_root = linalg.lapack.dtrtri(root, lower=True)[0]
         whitened = atoms @ inverse_root.T
         innovation = inverse_root @ (y - site_mean @ atoms)
-        _update_sites(
-            row_norms(whitened) ** 2,
-            whitened @ innovation,
-            hyper,
-            site_mean,
-            site_variance,
-            x,
-            active,
-        )
+        # Each cavity's variance and mean.
+        sharpness = row_norms(whitened) ** 2
+        spread = np.maximum(1 / sharpness - site_variance, 1e-12 * site_variance)
+        center = site_mean + whitened @ innovation / sharpness
+        # The chance of being in the slab, and the moments of true prior × cavity.
+        gain = slab / (slab + spread)
+        evidence = np.log(spread / (slab + spread)) + gain * center**2 / spread
+        active = special.expit(special.logit(density) + evidence / 2)
+        x = active * gain * center
+        posterior = active * (gain * spread + (1 - active) * (gain * center) ** 2)
+        # A site wider than the slab, or of negative variance, makes the sweeps swing.
+        narrowing = 1 / np.maximum(posterior, 1e-14 * slab) - 1 / spread
+        target = 1 / np.maximum(narrowing, 1 / slab)
+        site_mean += _STEP * (x + target * (x - center) / spread - site_mean)
+        site_variance += _STEP * (target - site_variance)
+        count = active.sum()
+        density += _STEP * (min(max(count, 0.5), 0.99 * K) / K - density)
+        slab += _STEP * ((posterior.sum() + x @ x) / max(count, 1e-9) - slab)
         if noise is None:
             # An EM step. MacKay's faster update lets the noise collapse to zero.
             fitted = m - variance * float(np.vdot(inverse_root, inverse_root))
             misfit = variance * (innovation @ inverse_root)
             variance = float(misfit @ misfit + variance * fitted) / m
         if sweep % _SWEEPS_PER_CHECK == 0:
-            exact = (
-                None if noise else _exact_fit(atoms, y, active * np.abs(x), precision)
-            )
+            exact = None if noise else _exact_fit(atoms, y, active * abs(x), precision)
             if exact is not None:
                 return exact, True
             change = np.linalg.norm(x - previous)
             if change <= _TOLERANCE * np.linalg.norm(x):
                 return x, True
-            previous = x.copy()
+            previous = x
             if change < least_change:
-                calmest, least_change = previous, float(change)
-    return calmest, False
-
-
-@kernel
-def _update_sites(
-    s: Array,
-    q: Array,
-    hyper: Array,
-    mean: Array,
-    variance: Array,
-    x: Array,
-    active: Array,
-) -> None:
-    """Take a damped step on every site, and on `hyper`: the density and slab variance.
-
-    With M the covariance of y under the sites, ``s = diag(ΨᵀM⁻¹Ψ)`` and
-    ``q = ΨᵀM⁻¹(y − Ψ mean)``. Writes the posterior means and inclusion probabilities.
-    """
-    density, slab = hyper[0], hyper[1]
-    count = energy = 0.0
-    for j in range(len(s)):
-        spread = max(1 / s[j] - variance[j], 1e-12 * variance[j])
-        center = mean[j] + q[j] / s[j]
-        gain = slab / (slab + spread)
-        log_odds = np.log(density / (1 - density)) + 0.5 * (
-            np.log(spread / (slab + spread)) + gain * center**2 / spread
-        )
-        on = 1 / (1 + np.exp(-log_odds))
-        active[j], x[j] = on, on * gain * center
-        posterior = on * gain * spread + on * (1 - on) * (gain * center) ** 2
-        count += on
-        energy += posterior + x[j] ** 2
-        # A site wider than the slab, or of negative variance, makes the sweeps swing.
-        target = 1 / max(1 / max(posterior, 1e-14 * slab) - 1 / spread, 1 / slab)
-        mean[j] += _STEP * (x[j] + target * (x[j] - center) / spread - mean[j])
-        variance[j] += _STEP * (target - variance[j])
-    hyper[0] += _STEP * (min(max(count, 0.5), 0.99 * len(s)) / len(s) - density)
-    hyper[1] += _STEP * (energy / max(count, 1e-9) - slab)
+                calmest, least_change = x, float(change)
+    return x if calmest is None else calmest, False
 
 
 def _exact_fit(

@@ -17,7 +17,7 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
 from graphcs._runtime.aliases import Array
-from graphcs._runtime.arrays import with_values
+from graphcs._runtime.arrays import entry_rows, with_values
 
 Solver = Callable[[Array], Array]
 
@@ -55,26 +55,15 @@ def plan_factor(matrix: sparse.sparray, n_solves: int, limit: float) -> Plan | N
 
 def is_narrow(matrix: sparse.csr_array) -> bool:
     """Tell whether small cuts split the graph of `matrix`, as in the plane."""
-    return _width(matrix) ** 2 <= max(2 * matrix.nnz, 1e5)
+    order = csgraph.reverse_cuthill_mckee(_pattern(matrix), symmetric_mode=True)
+    place = np.argsort(order)
+    bandwidth = np.abs(place[matrix.indices] - place[entry_rows(matrix)]).max(initial=0)
+    # Its square is 0.5 to 2 times the entries in the plane, and over 5 times in space.
+    return bandwidth**2 <= max(3 * matrix.nnz, 1e5)
 
 
 def _pattern(matrix: sparse.csr_array) -> sparse.csr_array:
     return with_values(matrix, np.ones(matrix.nnz))
-
-
-def _width(matrix: sparse.csr_array) -> int:
-    """Count the nodes of the fullest ring in a search from each component's rim."""
-    pattern = _pattern(matrix)
-    count, parts = csgraph.connected_components(pattern, connection="strong")
-    rings = np.zeros(len(parts))
-    for _ in range(2):
-        order = np.argsort(-rings, kind="stable")
-        starts = order[np.unique(parts[order], return_index=True)[1]]
-        rings = csgraph.dijkstra(pattern, indices=starts, min_only=True)
-        width = np.unique(rings * count + parts, return_counts=True)[1].max()
-        if width**2 <= 1e5:
-            break
-    return int(width)
 
 
 def elimination_order(links: sparse.csr_array) -> tuple[Array, float, float]:

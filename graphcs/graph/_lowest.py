@@ -6,7 +6,8 @@ method would cost, and then gives way. That wastes at most about the best method
 """
 
 import contextlib
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import linalg, sparse
@@ -14,7 +15,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.parallel import run_watched, single_threaded_blas
-from graphcs.graph._factor import DENSE, STREAMED, Plan, Solver, is_narrow, plan_factor
+from graphcs.graph._factor import DENSE, STREAMED, is_narrow, plan_factor
 
 # Eigenvalues, scaled to lie within [0, 2], count as one when they are this close.
 SAME_EIGENVALUE = 1e-12
@@ -27,7 +28,7 @@ Pairs = tuple[Array, Array]
 
 
 class _GiveWay(Exception):
-    """This method costs more than the next, or its answer is wrong."""
+    """This method has cost as much as the next one would."""
 
 
 def lowest_eigenpairs(
@@ -36,14 +37,12 @@ def lowest_eigenpairs(
     """Solve a symmetric matrix with spectrum in [0, 2] and known `null` vectors."""
     if null.shape[1] == count:
         return np.zeros(count), null
-    race = _Race(matrix, null, count)
     with single_threaded_blas(matrix.shape[0] < 20_000):
-        # On a mesh the lowest eigenvalues crowd together, and the factor is cheap.
-        if is_laplacian and is_narrow(matrix):
-            race.find_plan(race.dense_seconds)
-        for method in (race.plain, race.inverted, race.in_blocks):
-            with contextlib.suppress(_GiveWay, ArpackError, np.linalg.LinAlgError):
-                return method()
+        for values, vectors in _attempts(matrix, null, count, is_laplacian):
+            residuals = np.linalg.norm(matrix @ vectors - vectors * values, axis=0)
+            overlap = np.abs(vectors.T @ vectors - np.eye(count)).max()
+            if residuals.max() <= _MAX_RESIDUAL and overlap <= 1e-9:
+                return values, vectors
     if matrix.shape[0] > _MAX_DENSE:
         raise ValueError(
             f"The {count} lowest eigenvalues of this graph lie too close together to "
@@ -55,95 +54,45 @@ def lowest_eigenpairs(
     )
 
 
-class _Race:
-    """Three iterations, each within a budget of nominal seconds."""
-
-    def __init__(self, matrix: sparse.csr_array, null: Array, count: int) -> None:
-        self.matrix, self.null, self.count = matrix, null, count
-        self.n = n = matrix.shape[0]
-        self.dense_seconds = DENSE * n**3 if n <= _MAX_DENSE else np.inf
-        self.n_solves = 4 * count + 100  # typical of Lanczos on the inverse
-        # Lanczos orthogonalizes each product against all the vectors that it holds.
-        self.overhead = 3e-5 + STREAMED * n * max(2 * count, 40)
-        self.plan: Plan | None = None
-        self.solve: Solver | None = None
-
-    def find_plan(self, limit: float) -> None:
-        shifted = self.matrix + _SHIFT * sparse.eye_array(self.n)
-        self.plan = plan_factor(shifted, self.n_solves, limit)
-
-    def _next_seconds(self) -> float:
-        if self.plan is None:
-            return self.dense_seconds
-        seconds = self.plan.total(self.n_solves) + self.n_solves * self.overhead
-        return min(seconds, self.dense_seconds)
-
-    def plain(self) -> Pairs:
-        """Run Lanczos, and now and then look for a factorization that costs less."""
-        if self.plan:
-            raise _GiveWay
-        flipped = sparse.csr_array(3 * sparse.eye_array(self.n) - self.matrix)
-        each = self.overhead + STREAMED * flipped.nnz
-        products, look_at = 0, 2 * self.n_solves
-
-        def amplify(x: Array) -> Array:
-            nonlocal products, look_at
-            products += 1
-            if products >= look_at and self.plan is None:
-                look_at *= 4
-                self.find_plan(min(look_at * each, self.dense_seconds))
-            if products * each > self._next_seconds() or products > _MAX_PRODUCTS:
-                raise _GiveWay
-            return flipped @ x
-
-        return self._lanczos(amplify, 1e-8)
-
-    def inverted(self) -> Pairs:
-        """Run Lanczos on the inverse, which spreads the lowest eigenvalues apart."""
-        plan, solves = self.plan, 0
-        if plan is None or self._next_seconds() == self.dense_seconds:
-            raise _GiveWay
-        self.solve = solve = run_watched(lambda _: plan.build())
-        each = self.overhead + plan.seconds_per_solve
-        most = min(3 * self.n_solves, self.dense_seconds / each)
-
-        def amplify(x: Array) -> Array:
-            nonlocal solves
-            solves += 1
-            if solves > most:
-                raise _GiveWay
-            return solve(x)
-
-        return self._lanczos(amplify, 1e-3)
-
-    def _lanczos(self, amplify: Callable[[Array], Array], rough: float) -> Pairs:
-        pairs = _lanczos(self.matrix, amplify, self.null, self.count, rough)
-        if not self._is_right(*pairs):
-            raise _GiveWay
-        return pairs
-
-    def _is_right(self, values: Array, vectors: Array) -> bool:
-        residuals = np.linalg.norm(self.matrix @ vectors - vectors * values, axis=0)
-        overlap = np.abs(vectors.T @ vectors - np.eye(self.count)).max()
-        return residuals.max() <= _MAX_RESIDUAL and overlap <= 1e-9
-
-    def in_blocks(self) -> Pairs:
-        """Iterate on a whole subspace, which need not tell close eigenvalues apart."""
-        if self.solve is None:
-            raise _GiveWay
-        X = np.random.RandomState(0).standard_normal((self.n, 2 * self.count + 8))
+def _attempts(
+    matrix: sparse.csr_array, null: Array, count: int, is_laplacian: bool
+) -> Iterator[Pairs]:
+    """Yield the answers of three iterations, each on a budget of nominal seconds."""
+    n, n_solves = matrix.shape[0], 4 * count + 100  # typical of Lanczos on the inverse
+    dense_seconds = DENSE * n**3 if n <= _MAX_DENSE else np.inf
+    # Lanczos orthogonalizes each product against all the vectors that it holds.
+    overhead, identity = 3e-5 + STREAMED * n * max(2 * count, 40), sparse.eye_array(n)
+    limit = dense_seconds - n_solves * overhead
+    plan = plan_factor(matrix + _SHIFT * identity, n_solves, limit)
+    failures = _GiveWay, ArpackError, np.linalg.LinAlgError
+    # On a mesh the lowest eigenvalues crowd together, and the factor is cheap.
+    if not (plan and is_laplacian and is_narrow(matrix)):
+        flipped = sparse.csr_array(3 * identity - matrix)
+        seconds = plan.total(n_solves) + n_solves * overhead if plan else dense_seconds
+        most = min(seconds / (overhead + STREAMED * flipped.nnz), _MAX_PRODUCTS)
+        with contextlib.suppress(*failures):
+            yield _lanczos(matrix, flipped.dot, most, null, count, 1e-8)
+    if plan is None:
+        return
+    with contextlib.suppress(*failures):
+        # The inverse spreads the lowest eigenvalues apart.
+        solve = run_watched(lambda _: plan.build())
+        most = min(3 * n_solves, dense_seconds / (overhead + plan.seconds_per_solve))
+        with contextlib.suppress(*failures):
+            yield _lanczos(matrix, solve, most, null, count, 1e-3)
+        # Iterating on a whole subspace need not tell close eigenvalues apart.
+        X = np.random.RandomState(0).standard_normal((n, 2 * count + 8))
         for _ in range(_MAX_BLOCK_STEPS):
-            X = np.linalg.qr(self.solve(X))[0]
-            values, axes = np.linalg.eigh(X.T @ (self.matrix @ X))
+            X = np.linalg.qr(solve(X))[0]
+            values, axes = np.linalg.eigh(X.T @ (matrix @ X))
             X = X @ axes
-            if self._is_right(*(pairs := (values[: self.count], X[:, : self.count]))):
-                return pairs
-        raise _GiveWay
+            yield values[:count], X[:, :count]
 
 
 def _lanczos(
     matrix: sparse.csr_array,
     amplify: Callable[[Array], Array],
+    most: float,
     vectors: Array,
     count: int,
     rough: float,
@@ -151,10 +100,10 @@ def _lanczos(
     """Add to the null `vectors` until nothing lower is left outside those found.
 
     One run can miss copies of a repeated eigenvalue; a `rough` run on the orthogonal
-    complement finds them.
+    complement finds them. It gives way after `most` calls of `amplify`.
     """
     n, values = matrix.shape[0], np.zeros(vectors.shape[1])
-    rng = np.random.RandomState(0)
+    rng, calls = np.random.RandomState(0), itertools.count()
 
     def outside(x: Array) -> Array:
         if not vectors.size:
@@ -163,7 +112,12 @@ def _lanczos(
         overlaps = linalg.blas.dgemv(1, vectors, x, trans=True)
         return linalg.blas.dgemv(-1, vectors, overlaps, 1, x)
 
-    rest = LinearOperator((n, n), lambda x: outside(amplify(outside(x))), dtype=float)
+    def product(x: Array) -> Array:
+        if next(calls) > most:
+            raise _GiveWay
+        return outside(amplify(outside(x)))
+
+    rest = LinearOperator((n, n), product, dtype=float)
 
     def search(wanted: int, start: Array, tol: float) -> Pairs:
         size = min(n, max(2 * wanted + 1, 40))

@@ -6,9 +6,10 @@ node is the node itself and all that lies within p steps along `edges`.
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from graphcs._runtime.aliases import Array
-from graphcs._runtime.arrays import dense, entry_rows, with_weights
+from graphcs._runtime.arrays import dense, entry_rows, with_values, with_weights
 from graphcs._runtime.jit import lean_kernel
 from graphcs._runtime.parallel import map_threads, progress, slices
 from graphcs.graph._graph import Graph, assemble, incoming
@@ -176,27 +177,15 @@ def nearest_target(edges: Edges, targets: Array) -> tuple[Array, Array]:
     Ties go to the earliest target; -1 marks nodes out of reach. One search in all.
     """
     n, count = len(edges[0]) - 1, len(targets)
-    hops, nearest, queue = np.full(n, -1), np.full(n, -1), np.empty(n, np.int64)
-    hops[targets], nearest[targets], queue[:count] = 0, np.arange(count), targets
-    if count < n:
-        _flood(edges, queue, count, hops, nearest)
-    return hops, nearest
-
-
-@lean_kernel
-def _flood(edges: Edges, queue: Array, tail: int, hops: Array, nearest: Array) -> None:
-    """Search onward from ``queue[:tail]``, passing on `hops` and `nearest`."""
-    indptr, indices = edges
-    head = 0
-    while head < tail:
-        node = queue[head]
-        head += 1
-        for edge in range(indptr[node], indptr[node + 1]):
-            neighbor = indices[edge]
-            if hops[neighbor] < 0:
-                hops[neighbor], nearest[neighbor] = hops[node] + 1, nearest[node]
-                queue[tail] = neighbor
-                tail += 1
+    if count == n:
+        return np.zeros(n, int), np.argsort(targets)
+    # An edge is `count` long, and one from an extra node to target i is `count` + i.
+    lengths = np.r_[np.full(len(edges[1]), count), count + np.arange(count)]
+    links = np.r_[edges[1], targets], np.r_[edges[0], len(lengths)]
+    links = with_values(sparse.csr_array((lengths, *links), (n + 1, n + 1)), lengths)
+    distances = csgraph.dijkstra(links, indices=n)[:n]
+    hops, nearest = np.divmod(np.nan_to_num(distances, posinf=0).astype(int), count)
+    return hops - 1, np.where(hops > 0, nearest, -1)
 
 
 def nearby_nodes(graph: Graph, count: int) -> tuple[Array, Array]:

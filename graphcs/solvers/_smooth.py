@@ -191,19 +191,6 @@ class Smoothness:
         self.spread = max(self.contrast, np.max(strongest) / typical)
 
 
-def _anchored(matrix: sparse.csr_array, parts: Array) -> Array:
-    """Mark the nodes of components whose level a measurement of them alone fixes."""
-    anchored = np.zeros(parts.max() + 1, bool)
-    if matrix.nnz:
-        starts = matrix.indptr[:-1][np.diff(matrix.indptr) > 0]
-        labels = parts[matrix.indices]
-        first = np.minimum.reduceat(labels, starts)
-        typical = np.median(np.add.reduceat(matrix.data**2, starts))
-        pins = np.add.reduceat(matrix.data, starts) ** 2 > 1e-4 * typical
-        anchored[first[pins & (first == np.maximum.reduceat(labels, starts))]] = True
-    return anchored[parts]
-
-
 def _dots(U: Array, V: Array) -> Array:
     return np.einsum("ij,ij->j", U, V)
 
@@ -233,7 +220,9 @@ class Smoother:
         # Rounding hides the measurements, or the edges, if one far outweighs the other.
         balance = (measured / diagonal).max()
         is_usual = balance < 1e8 and measured.sum() > 0.01 * diagonal.sum()
-        is_usual &= _anchored(matrix, prior.parts)[self.reached].all()
+        # Sums whose weights add up to 0 leave the level of a component open.
+        levels = np.sum(matrix.sum(axis=1) ** 2)
+        is_usual &= levels > 1e-4 * measured.sum() and not prior.parts.any()
         self.solve_small = self._factor()
         if self.solve_small is None:
             self.inverse = 1 / (diagonal + measured)[:, None]

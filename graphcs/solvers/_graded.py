@@ -15,12 +15,14 @@ from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
 from graphcs._runtime.aliases import Array
-from graphcs.graph._factor import STREAMED, plan_factor
+from graphcs.graph._factor import STREAMED, Solver, plan_factor
 
 # Edges whose weights are within this many decades join clusters at the same level.
 _DECADES = 3
 # The largest entry of the system, so that subnormal weights keep their digits.
 _TOP = 1e100
+# Measurements that outweigh the edges by its square would cost Cholesky 9 digits.
+_HEAVY = 3e4
 _MAX_DENSE = 50_000_000  # entries of a dense array
 _MAX_SECONDS = 120.0  # nominal
 
@@ -44,15 +46,17 @@ class GradedSolver:
         self.pull = sparse.csr_array(steps.T.multiply(alpha * scale * edges.data))
         penalty = self.pull @ steps
         slack = np.sqrt(scale) / np.sqrt(np.maximum(penalty.diagonal(), 1e-300))
-        # Combining few variables keeps the system sparse, and is nearly always enough.
-        for outweighs in (3e4, 30):
-            seen, self.mix = _separate(sparse.csc_array(sums), slack, outweighs)
-            self.push = sparse.csr_array(seen.T) * scale
-            if self._factor(seen, penalty) and self._finds_a_known_answer():
-                return
-        raise np.linalg.LinAlgError("The system is singular.")
+        seen, self.mix = _separate(sparse.csc_array(sums), slack)
+        self.push = sparse.csr_array(seen.T) * scale
+        self.solve = self._factor(seen, penalty)
+        X = np.random.RandomState(0).uniform(1, 2, (n, 1))
+        with np.errstate(all="ignore"):
+            for _ in range(4):  # try the factor on a known answer, which is 0
+                X -= self._error(X, 0.0)
+        if not np.abs(X).max() < 1e-9:
+            raise np.linalg.LinAlgError("The system is singular.")
 
-    def _factor(self, seen: sparse.csr_array, penalty: sparse.csr_array) -> bool:
+    def _factor(self, seen: sparse.csr_array, penalty: sparse.csr_array) -> Solver:
         n, mix = penalty.shape[0], self.mix
         products = (np.diff(seen.indptr).astype(float) ** 2).sum()
         if products > 10 * _MAX_DENSE and n**2 > _MAX_DENSE:
@@ -62,18 +66,7 @@ class GradedSolver:
         system = sparse.csr_array(mix.T @ (penalty @ mix)) + self.push @ seen
         if (plan := plan_factor(system, 10, _MAX_SECONDS)) is None:
             raise np.linalg.LinAlgError("The factor is too large.")
-        try:
-            self.solve = plan.build()
-        except np.linalg.LinAlgError:
-            return False
-        return True
-
-    def _finds_a_known_answer(self) -> bool:
-        X = np.random.RandomState(0).uniform(1, 2, (self.matrix.shape[1], 1))
-        with np.errstate(all="ignore"):
-            for _ in range(4):
-                X -= self._error(X, 0.0)
-        return bool(np.abs(X).max() < 1e-9)
+        return plan.build()
 
     def _error(self, X: Array, Y: Array | float) -> Array:
         """Solve for the error of `X`, from a residual that is taken edge by edge."""
@@ -118,18 +111,16 @@ def _cluster_basis(edges: sparse.coo_array) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(rows)), (rows, columns)), (n, n))
 
 
-def _separate(
-    sums: sparse.csc_array, slack: Array, outweighs: float
-) -> tuple[sparse.csr_array, sparse.csr_array]:
+def _separate(sums: sparse.csc_array, slack: Array) -> tuple[Any, Any]:
     """Return ``sums @ mix`` with its exact zeros, and `mix`.
 
-    A variable is *heavy* if an entry times its `slack` passes `outweighs`. Heavy
+    A variable is *heavy* if an entry times its `slack` passes `_HEAVY`. Heavy
     variables that share measurements are combined, a group at a time.
     """
     (m, n), limit = sums.shape, _MAX_SECONDS
     entries = sums.tocoo()
     heavy = np.zeros(n, bool)
-    heavy[entries.col[np.abs(entries.data) * slack[entries.col] > outweighs]] = True
+    heavy[entries.col[np.abs(entries.data) * slack[entries.col] > _HEAVY]] = True
     rows, columns = entries.row[heavy[entries.col]], entries.col[heavy[entries.col]]
     links = sparse.coo_array((np.ones(len(rows)), (columns, n + rows)), (n + m, n + m))
     group = csgraph.connected_components(links, directed=False)[1][:n]
@@ -148,7 +139,7 @@ def _separate(
         if size > _MAX_DENSE or limit < 0:
             raise np.linalg.LinAlgError("Too many weak nodes share measurements.")
         block = part[touched].T.toarray(order="C")
-        pivots, shares = _eliminate(block, slack[variables], outweighs)
+        pivots, shares = _eliminate(block, slack[variables])
         i, j = np.nonzero(block)
         seen.append((block[i, j], touched[j], variables[i]))
         i, j = np.nonzero(shares)
@@ -162,7 +153,7 @@ def _assemble(pieces: list, shape: tuple[int, int]) -> sparse.csr_array:
     return sparse.csr_array((values, (rows, columns)), shape)
 
 
-def _eliminate(block: Array, slack: Array, outweighs: float) -> tuple[Array, Array]:
+def _eliminate(block: Array, slack: Array) -> tuple[Array, Array]:
     """Run Gaussian elimination on `block`, a variable a row, heaviest entry first.
 
     Returns the pivots, and how much of each was added to every variable.
@@ -171,7 +162,7 @@ def _eliminate(block: Array, slack: Array, outweighs: float) -> tuple[Array, Arr
     waiting = np.ones(len(block), bool)
     pivots: list[np.intp] = []
     factors = np.zeros((min(block.shape), len(block)))
-    while peaks[pivot := peaks.argmax()] > outweighs:
+    while peaks[pivot := peaks.argmax()] > _HEAVY:
         waiting[pivot], peaks[pivot] = False, 0
         column = np.abs(block[pivot]).argmax()
         others = np.flatnonzero(waiting & (block[:, column] != 0))

@@ -1,4 +1,4 @@
-"""The decorators behind every compiled kernel.
+"""The decorators behind every compiled kernel, and the vector steps that they share.
 
 A first run waits for the compiler, which is slowest on reference counts and on NumPy's
 functions. So the kernels that most users meet are lean: plain loops over arrays that
@@ -13,6 +13,8 @@ from functools import cached_property, update_wrapper
 from pathlib import Path
 from types import FunctionType
 from typing import Any
+
+from graphcs._runtime.aliases import Array
 
 _LOCK = threading.RLock()
 _COMMON = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -93,3 +95,67 @@ def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def simd_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile like `lean_kernel`, and let sums be reordered so that they vectorize."""
     return _Kernel(function, _nrt=False, fastmath={"reassoc", "contract", "nsz"})
+
+
+@simd_kernel
+def dot(a: Array, b: Array) -> float:
+    """Return the inner product, in the arrays' own precision."""
+    total = a.dtype.type(0)
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@simd_kernel
+def add_scaled(out: Array, weight: float, row: Array) -> None:
+    """Add ``weight * row`` to `out`."""
+    for j in range(len(out)):
+        out[j] += weight * row[j]
+
+
+@simd_kernel
+def add_rows(out: Array, weights: Array, rows: Array, which: Array) -> None:
+    """Add ``weights @ rows[which]`` to `out`.
+
+    Four rows a pass overlap their waits for memory. The last row fills a short pass.
+    """
+    cast, last = out.dtype.type, len(which) - 1
+    for i in range(0, len(which), 4):
+        a, b = which[i], which[min(i + 1, last)]
+        c, d = which[min(i + 2, last)], which[min(i + 3, last)]
+        s, t = cast(weights[i]), cast(weights[i + 1] if i + 1 <= last else 0)
+        u = cast(weights[i + 2] if i + 2 <= last else 0)
+        v = cast(weights[i + 3] if i + 3 <= last else 0)
+        for j in range(len(out)):
+            pair = s * cast(rows[a, j]) + t * cast(rows[b, j])
+            out[j] += pair + u * cast(rows[c, j]) + v * cast(rows[d, j])
+
+
+@simd_kernel
+def correlate(atoms: Array, vector: Array, out: Array) -> None:
+    """Set `out` to ``atoms @ vector``, on the calling thread alone."""
+    last, zero = len(atoms) - 1, atoms.dtype.type(0)
+    for j in range(0, len(atoms), 4):  # four independent sums keep the adders busy
+        k, m, n = min(j + 1, last), min(j + 2, last), min(j + 3, last)
+        a, b, c, d = atoms[j], atoms[k], atoms[m], atoms[n]
+        s = t = u = v = zero
+        for i in range(len(vector)):
+            s += a[i] * vector[i]
+            t += b[i] * vector[i]
+            u += c[i] * vector[i]
+            v += d[i] * vector[i]
+        out[j], out[k], out[m], out[n] = s, t, u, v
+
+
+@simd_kernel
+def clear(out: Array) -> None:
+    """Set `out` to zero; a slice assignment takes far longer to compile."""
+    for j in range(len(out)):
+        out[j] = 0
+
+
+@simd_kernel
+def copy(source: Array, out: Array) -> None:
+    """Copy `source` to `out`, in the precision of that."""
+    for j in range(len(source)):
+        out[j] = source[j]

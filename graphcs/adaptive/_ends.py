@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from graphcs._runtime.aliases import Array
-from graphcs._runtime.jit import lean_kernel
-from graphcs._runtime.vectors import clear, copy
+from graphcs._runtime.jit import clear, copy, lean_kernel
 from graphcs.adaptive._model import Model
 from graphcs.adaptive._pursuit import Scratch, fill, find_codes, orthonormalize, pursue
 from graphcs.adaptive._steering import BASE, LEVEL, MAX_LEVEL, next_level, steer

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from graphcs._runtime.aliases import Array
-from graphcs._runtime.jit import simd_kernel
-from graphcs._runtime.vectors import add_scaled, clear, copy, dot
+from graphcs._runtime.jit import add_scaled, clear, copy, dot, simd_kernel
 from graphcs.adaptive._model import Model
 
 # A sum is passed over if less than this share of its square lies outside the span of

@@ -13,8 +13,15 @@ import numpy as np
 
 from graphcs._input.params import check_amount
 from graphcs._runtime.aliases import Array, MatrixLike
-from graphcs._runtime.jit import simd_kernel
-from graphcs._runtime.vectors import add_rows, add_scaled, clear, copy, correlate, dot
+from graphcs._runtime.jit import (
+    add_rows,
+    add_scaled,
+    clear,
+    copy,
+    correlate,
+    dot,
+    simd_kernel,
+)
 from graphcs.sensing._batches import DOUBTED, SHORT, SOLVED, Solve
 from graphcs.solvers._base import SparseRecovery, judge
 from graphcs.solvers._dictionary import (

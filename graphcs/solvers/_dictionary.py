@@ -10,9 +10,8 @@ from scipy.sparse.linalg import norm as sparse_norm
 
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.arrays import dense, first_best, with_values
-from graphcs._runtime.jit import lean_kernel, simd_kernel
+from graphcs._runtime.jit import add_rows, clear, lean_kernel, simd_kernel
 from graphcs._runtime.parallel import map_threads, slices
-from graphcs._runtime.vectors import add_rows, clear
 
 # A generous bound on the error of a float32 inner product of unit vectors.
 ROUNDING = 2e-6

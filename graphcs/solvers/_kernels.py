@@ -8,8 +8,15 @@ They only draw up a shortlist: the pick and the fit are made in float64.
 import numpy as np
 
 from graphcs._runtime.aliases import Array
-from graphcs._runtime.jit import simd_kernel
-from graphcs._runtime.vectors import add_rows, add_scaled, clear, copy, correlate, dot
+from graphcs._runtime.jit import (
+    add_rows,
+    add_scaled,
+    clear,
+    copy,
+    correlate,
+    dot,
+    simd_kernel,
+)
 from graphcs.solvers._dictionary import GRAM_ONE, GRAM_ROUNDING, ROUNDING, Dictionary
 
 # Q, L, a spare vector, and the numbers of the rows.

@@ -146,6 +146,12 @@ def test_success_is_the_share_of_draws_that_must_reach_the_score(success, best):
     assert fewest_measurements(5, success=success)(results) == best
 
 
+@pytest.mark.parametrize(("success", "best"), [(None, 2), (0.5, 2), (1, 5)])
+def test_infinite_scores_are_ranked_like_others(success, best):
+    results = draws({5: [-np.inf, 0], 10: [np.inf, -np.inf], 20: [6, np.inf]})
+    assert fewest_measurements(5, success=success)(results) == best
+
+
 def test_one_exact_fold_does_not_make_a_draw_succeed():
     results = draws({10: [150, 150], 20: [150, 40]})
     results["split0_test_score"] = [298, 298, 298, 40]

@@ -89,7 +89,10 @@ def group_draws(candidates: Iterable[Params]) -> list[Array]:
 def percentiles(values: Array, settings: list[Array], q: float = 50) -> Array:
     """Return a percentile of each setting's values, without the fits that failed."""
     known = (values[draws][~np.isnan(values[draws])] for draws in settings)
-    return np.array([np.percentile(v, q) if v.size else np.nan for v in known])
+    method: Any = "nearest" if np.isinf(values).any() else "linear"  # or inf - inf
+    return np.array(
+        [np.percentile(v, q, method=method) if v.size else np.nan for v in known]
+    )
 
 
 def fewest_measurements(
@@ -126,20 +129,13 @@ def fewest_measurements(
     Examples
     --------
     >>> from graphcs.model_selection import fewest_measurements
-    >>> cv_results = {
-    ...     "params": [{"sampler__n_measurements": m} for m in (100, 200, 300)],
-    ...     "mean_test_score": [12.0, 45.0, 60.0],
-    ... }
-    >>> fewest_measurements(min_score=40)(cv_results)
-    1
-
-    One lucky draw does not make 100 measurements enough:
-
     >>> draws = [(100, 0), (100, 1), (200, 0), (200, 1)]
     >>> cv_results = {
     ...     "params": [{"n_measurements": m, "random_state": r} for m, r in draws],
     ...     "mean_test_score": [45.0, 3.0, 44.0, 46.0],
     ... }
+    >>> fewest_measurements(min_score=40)(cv_results)  # one lucky draw is enough
+    0
     >>> fewest_measurements(min_score=40, success=0.9)(cv_results)
     3
     """
@@ -211,14 +207,12 @@ def _pick_cheapest(
 def _repeated_settings(candidates: list[Params]) -> list[Array]:
     """Group the draws. Only a sampler that is not random may have a single one."""
     settings = group_draws(candidates)
+    has_repeats = len(settings) < len(candidates)
     for draws in settings:
         params = _flatten(candidates[draws[0]])
         names_sampler = any(isinstance(v, BaseSampler) for v in params.values())
         has_seed = any(is_named(key, "random_state") for key in params)
-        may_stand_alone = names_sampler and not has_seed
-        if len(draws) == 1 and not (
-            may_stand_alone and len(settings) < len(candidates)
-        ):
+        if len(draws) == 1 and (has_seed or not names_sampler or not has_repeats):
             raise ValueError(
                 "success is a share of several draws of Φ, but the grid has only one "
                 f"of {candidates[draws[0]]}. Use feasible_grid(..., n_draws=20), add "

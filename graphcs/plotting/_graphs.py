@@ -236,15 +236,8 @@ def plot_routes(plan: Any, *, coordinates: MatrixLike = None, ax: Any = None) ->
             ax, points[plan.failed], area, marker="X", color=COLORS[5], label="failed"
         )
     if plan.sink is not None:
-        draw_nodes(
-            ax,
-            points[[plan.sink]],
-            3 * area,
-            marker="*",
-            color=COLORS[1],
-            zorder=4,
-            label="sink",
-        )
+        star = {"marker": "*", "color": COLORS[1], "zorder": 4}
+        draw_nodes(ax, points[[plan.sink]], 3 * area, label="sink", **star)
     bar = ax.figure.colorbar(dots, ax=ax, label="transmissions sent")
     bar.locator.set_params(integer=True)
     title = f"{round(plan.n_transmissions, 1):,} transmissions"

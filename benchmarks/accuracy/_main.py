@@ -25,6 +25,8 @@ TABLES = (
     "dead_nodes",
     "traffic",
     "sparse",
+    "supports",
+    "costs",
 )
 
 
@@ -100,3 +102,10 @@ def main() -> None:
         limits, noisy = sparse.sparse_limit(*graphs), sparse.under_noise(*graphs)
         print_table("Measurements for 50% exact recovery", list(limits))
         print_table("Median relative error, sensor, k = 20, m = 55", list(noisy))
+    if "supports" in chosen:
+        kinds = sparse.by_kind(seeds, n_jobs, options.tiny)
+        print_table(f"Median SNR in dB, at m = {sparse.BUDGETS}", list(kinds))
+        ratios = sparse.hindsight(networks, seeds, 100 if options.tiny else 500)
+        print_table("RMSE of automatic bandwidth ÷ the best fixed one", list(ratios))
+    if "costs" in chosen:
+        print_table("Recovery without the support", list(sparse.costs(options.tiny)))

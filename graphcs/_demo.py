@@ -111,29 +111,19 @@ def _recover_weather(seed: int) -> None:
     )
     print(f"{'sums a day':>52}{'RMSE':>7}{'largest error':>15}", flush=True)
     fixed: dict[str, Any] = {"missing": "estimate", "random_state": seed}
+    gaussian = RandomizedLocalAggregationSampler(graph, m, **fixed)
     positive = RandomizedLocalAggregationSampler(graph, m, weights="positive", **fixed)
+    learned = LearnedLocalAggregationSampler(graph, m, **fixed)
+    adaptive = AdaptiveLocalAggregationSampler(graph, m)
+    bounded = AdaptiveLocalAggregationSampler(graph, max_error=2)
+    bandwidth = LeastSquaresRecovery(n_components="auto", basis="combinatorial")
     pairs = {
-        "the paper's: random sums, OMP": (
-            RandomizedLocalAggregationSampler(graph, m, **fixed),
-            OMPRecovery(m // 3),
-        ),
-        "positive sums, automatic bandwidth": (
-            positive,
-            LeastSquaresRecovery(n_components="auto", basis="combinatorial"),
-        ),
+        "the paper's: random sums, OMP": (gaussian, OMPRecovery(m // 3)),
+        "positive sums, automatic bandwidth": (positive, bandwidth),
         "positive sums, smoothing": (positive, SmoothRecovery()),
-        "sums learned from Jan to Aug, Wiener": (
-            LearnedLocalAggregationSampler(graph, m, **fixed),
-            WienerRecovery(),
-        ),
-        "adaptive sums": (
-            AdaptiveLocalAggregationSampler(graph, m),
-            TrackingRecovery(),
-        ),
-        "adaptive sums with max_error=2": (
-            AdaptiveLocalAggregationSampler(graph, max_error=2),
-            TrackingRecovery(),
-        ),
+        "sums learned from Jan to Aug, Wiener": (learned, WienerRecovery()),
+        "adaptive sums": (adaptive, TrackingRecovery()),
+        "adaptive sums with max_error=2": (bounded, TrackingRecovery()),
     }
     for name, pair in pairs.items():
         pipe = make_pipeline(*pair).fit(past)
@@ -152,8 +142,7 @@ def _draw(path: Path, search: GridSearchCV, bunny: Pipeline, X: Any) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(11, 7.5), layout="constrained")
-    grid = figure.add_gridspec(2, 1, height_ratios=[5, 4])
-    top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
+    top, bottom = figure.subfigures(2, 1, height_ratios=[5, 4])
     left, right = top.subplots(1, 2)
     top.suptitle("Sparse signals on the Minnesota roads", weight="bold")
     plotting.plot_sampling(search, ax=left)

@@ -147,10 +147,12 @@ def draw_aggregators(ax: Any, points: Array, nodes: Array, filled: bool) -> None
     )
 
 
-def caption(ax: Any, title: str) -> None:
-    """Put the legend under the title, where it hides no node."""
-    ax.set_title(title, pad=20)
+def caption(ax: Any, title: str, n_columns: int = 2) -> None:
+    """Put the legend under the title, where it hides nothing. The title stays text."""
     place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}
-    legend = ax.legend(ncols=2, frameon=False, fontsize="small", **place)
+    legend = ax.legend(ncols=n_columns, frameon=False, fontsize="small", **place)
+    has_two_lines = len(legend.legend_handles) > n_columns
+    ax.set_title(title, pad=34 if has_two_lines else 20, parse_math=False)
     for handle in legend.legend_handles:
-        handle.set_sizes([30])
+        if hasattr(handle, "set_sizes"):  # a marker of nodes
+            handle.set_sizes([30])

@@ -61,11 +61,8 @@ def plot_sampling(
     operator = find_operator(sampler)
     (m, n), nodes = operator.shape, aggregators(operator)
     slots = np.zeros(m, int) if operator.slots is None else operator.slots
-    rows = (
-        np.flatnonzero(slots == 0)
-        if measurements is None
-        else np.atleast_1d(measurements)
-    )
+    first_turn = np.flatnonzero(slots == 0)
+    rows = first_turn if measurements is None else np.atleast_1d(measurements)
     if not all(is_integer(row) and 0 <= row < m for row in rows) or not rows.size:
         raise ValueError(
             f"measurements must be row numbers from 0 to {m - 1}; got {measurements!r}."
@@ -77,19 +74,14 @@ def plot_sampling(
     holders, what = operator.matrix[rows].tocsc(), "sum"
     has_clusters = isinstance(sums_of(operator), AdaptiveSums)
     if has_clusters and measurements is None:
-        holders, what = (
-            members_by_aggregator(operator.matrix, nodes)[1].tocsc(),
-            "cluster",
-        )
+        what = "cluster"
+        holders = members_by_aggregator(operator.matrix, nodes)[1].tocsc()
     held = np.diff(holders.indptr) > 0
     color = np.full(n, -1)
     color[held] = holders.indices[holders.indptr[:-1][held]] % len(COLORS)
+    legend = f"nodes of one {what}" if holders.nnz > holders.shape[0] else None
     for index, shade in enumerate(["0.7", *COLORS], -1):
-        label = (
-            f"nodes of one {what}"
-            if index == 0 and holders.nnz > holders.shape[0]
-            else None
-        )
+        label = legend if index == 0 else None
         draw_nodes(ax, points[color == index], marker_area(n), color=shade, label=label)
     draw_aggregators(ax, points, nodes[rows], filled=True)
     p = operator.n_hops
@@ -244,6 +236,4 @@ def plot_routes(plan: Any, *, coordinates: MatrixLike = None, ax: Any = None) ->
     title += " an instant" * (type(sums_of(operator)) is not Sums)  # where it is a mean
     title += f" ({plan.mode})"
     caption(ax, title + (f", {len(plan.lost):,} lost" if plan.lost.size else ""))
-    if len(ax.get_legend().legend_handles) > 2:  # a second line of legend
-        ax.set_title(ax.get_title(), pad=34)
     return ax

@@ -153,9 +153,8 @@ def plot_search(
             text = f"{score:,.0f}" if abs(score) >= 1000 else f"{score:.3g}"
             ax.text(column, row, text, ha="center", va="center", color=color)
     if np.isnan(table).any():
-        ax.plot(
-            *np.nonzero(np.isnan(table))[::-1], "x", color="0.4", label="infeasible"
-        )
+        gaps = np.nonzero(np.isnan(table))
+        ax.plot(gaps[1], gaps[0], "x", color="0.4", label="infeasible")
     if hasattr(search, "best_index_"):
         row, column = up[search.best_index_], across[search.best_index_]
         corners = 0.47 * np.array([[-1, 1, 1, -1, -1], [-1, -1, 1, 1, -1]])

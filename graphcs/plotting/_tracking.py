@@ -10,7 +10,7 @@ from graphcs._runtime.aliases import MatrixLike
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.optional import require
 from graphcs.adaptive._operator import adaptive_sums
-from graphcs.plotting._drawing import COLORS, get_axes
+from graphcs.plotting._drawing import COLORS, caption, get_axes
 from graphcs.sensing._lookup import find_operator, sampled_rows
 
 
@@ -56,17 +56,11 @@ def plot_tracking(sampler: Any, X: MatrixLike, node: Any, *, ax: Any = None) -> 
     ax.plot(sent, np.full(len(sent), 0.02), "|", label="sums sent", **along_bottom)
     ax.margins(y=0.1)
     if times.dtype.kind == "M":
-        dates, zone = (
-            require("matplotlib.dates", "plot_tracking"),
-            getattr(times, "tz", None),
-        )
-        ax.xaxis.set_major_formatter(
-            dates.ConciseDateFormatter(ax.xaxis.get_major_locator(), zone)
-        )
-    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}
-    ax.legend(ncols=4, frameon=False, fontsize="small", **place)
+        formatter = require("matplotlib.dates", "plot_tracking").ConciseDateFormatter
+        zone = getattr(times, "tz", None)
+        ax.xaxis.set_major_formatter(formatter(ax.xaxis.get_major_locator(), zone))
     count = np.isfinite(readings[:, own.members]).sum()
     sums = f"{n_sent.sum():,} sums for {count:,} readings"
     title = f"Node {name_nodes([column], operator.labels)} (cluster: {sums})"
-    ax.set_title(title, pad=20, parse_math=False)
+    caption(ax, title, n_columns=4)
     return ax

@@ -14,8 +14,8 @@ SEASONAL = DATA / "recovery_format2"
 TIMES = pd.date_range("2025-02-10", periods=12, freq="4h")
 
 
-def recorded(name, folder=FOLDER):
-    with np.load(folder / "answers.npz") as record:
+def recorded(name, folder=FOLDER, file="answers.npz"):
+    with np.load(folder / file) as record:
         return record[f"{name}.Y"], record[f"{name}.answers"]
 
 
@@ -54,6 +54,16 @@ def test_recovery_format_2_decodes_as_it_did(name):
 def test_later_recovery_formats_decode_as_they_did(name, version):
     Y, expected = recorded(name, folder := DATA / f"recovery_format{version}")
     assert_allclose(answers(load_recovery(folder / f"{name}.npz"), Y), expected, 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::graphcs.exceptions.RecoveryWarning")
+@pytest.mark.parametrize("name", ["bandwidth", "support", "lasso"])
+def test_recoveries_that_find_their_support_decode_as_they_did(name):
+    folder = DATA / "recovery_format4"
+    receiver = load_recovery(folder / f"{name}.npz")
+    Y, expected = recorded(name, folder, "basis_answers.npz")
+    assert_allclose(answers(receiver, Y), expected, atol=1e-4)
+    assert receiver.failed_rows(Y).tolist() == ([] if name == "lasso" else [5])
 
 
 @pytest.mark.parametrize("name", ["WienerRecovery", "KalmanRecovery"])

@@ -6,6 +6,7 @@ import unicodedata
 import zoneinfo
 from collections.abc import Sequence
 from functools import cache, lru_cache
+from itertools import compress
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -36,11 +37,6 @@ FORMATS = (
     *("%Y %m %d", "%m %d %Y", "%d %m %Y", "%m %d %y", "%d %m %y", "%y %m %d"),
     *("%d %b %Y", "%b %d %Y", "%d %b %y", "%Y %b %d", "%Y %m", "%m %Y", "%b %Y"),
     *_PACKED,
-)
-# Saved clocks may also hold these, which the formats above cover.
-SPELLINGS = (
-    *(*FORMATS, "%d %B %Y", "%B %d %Y", "%B %Y", "%d%b%Y"),
-    *("%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S"),
 )
 _MONTH_NAMES = (
     *("JANUARY", "FEBRUARY", "MARCH", "APRIL", "MAY", "JUNE", "JULY", "AUGUST"),
@@ -88,8 +84,6 @@ class Times(NamedTuple):
 
 def read_times(index: Any, spelling: str | None = None) -> Times | None:
     """Return the times in an index, or None. Text is tried as `spelling` first."""
-    if index is None or not len(index):
-        return None
     if getattr(index, "nlevels", 1) > 1:
         return _read_levels(index, spelling)
     index = getattr(index, "left", index)  # intervals
@@ -100,9 +94,8 @@ def read_times(index: Any, spelling: str | None = None) -> Times | None:
         return Times(utc, "zoned", wall - utc, zone=zone_name(zone))
     values = np.asarray(index)
     if values.dtype.kind in "Mm":
-        return Times(
-            _seconds(values), "naive" if values.dtype.kind == "M" else "duration"
-        )
+        kind = "naive" if values.dtype.kind == "M" else "duration"
+        return Times(_seconds(values), kind)
     if values.dtype.kind in "iuf":
         if values.dtype.kind == "f" or values.max() >= MAX_COUNT:
             return Times(values.astype(float), "number")
@@ -113,13 +106,15 @@ def read_times(index: Any, spelling: str | None = None) -> Times | None:
     items = [v.decode(errors="replace") if isinstance(v, bytes) else v for v in values]
     if all(isinstance(item, Integral) for item in items):
         return read_times(np.array(items, np.int64))
-    if not any(isinstance(item, str) and item.strip() for item in items):
-        return _gather([_read_item(item) for item in items])
-    if not all(isinstance(item, str) or _read_item(item) is True for item in items):
-        return None
-    return _read_text(
-        [t.strip() if isinstance(t, str) else "" for t in items], spelling
-    )
+    is_given = [not _is_missing(item) for item in items]
+    given = list(compress(items, is_given))
+    is_text = given and all(isinstance(item, str) for item in given)
+    times = _read_text(given, spelling) if is_text else _read_items(given)
+    if times is None or len(given) == len(items):
+        return times
+    padded = np.array([[np.nan], [0]]).repeat(len(items), axis=1)
+    padded[:, is_given] = times.values, times.offsets
+    return times._replace(values=padded[0], offsets=padded[1])
 
 
 def read_packed(numbers: Times, spelling: str | None = None) -> Times | None:
@@ -132,12 +127,10 @@ def read_packed(numbers: Times, spelling: str | None = None) -> Times | None:
 
 def looks_like_times(index: Any) -> bool:
     """Tell whether an index that could not be read is more than a list of names."""
-    words = words_of(getattr(index, "names", ""))
+    words = words_of(getattr(index, "names", "")) & TIME_WORDS
     shown = " ".join(str(index[i]) for i in (0, len(index) // 2, -1))
-    return bool(
-        words & TIME_WORDS
-        or re.search(r"\d[-/:.]\d+[-/:.]\d|\d:\d\d|\b(19|20)\d\d|\b\d{9}", shown)
-    )
+    pattern = r"\d[-/:.]\d+[-/:.]\d|\d:\d\d|\b(19|20)\d\d|\b\d{9}"
+    return bool(words or re.search(pattern, shown))
 
 
 def _seconds(values: Any) -> Array:
@@ -161,44 +154,39 @@ def _read_levels(index: Any, spelling: str | None) -> Times | None:
     return timed[0][1] if len(timed) == 1 and timed[0][0].is_unique else None
 
 
-def _read_item(item: Any) -> Times | bool:
-    """Read one time. Otherwise tell whether it is merely missing."""
+def _is_missing(item: Any) -> bool:
     if isinstance(item, str):
         return not item.strip()
+    return item is None or type(item).__name__ == "NAType" or bool(np.any(item != item))
+
+
+def _read_items(items: list[Any]) -> Times | None:
+    """Read single dates, durations or numbers, which must all be of one kind."""
+    read = [time for time in map(_read_item, items) if time]
+    if len(read) < len(items) or len({time.kind for time in read}) != 1:
+        return None
+    values, offsets = np.array([(t.values, t.offsets) for t in read], float).T
+    zone = read[0].zone if len({time.zone for time in read}) == 1 else None
+    return Times(values, read[0].kind, offsets, zone=zone)
+
+
+def _read_item(item: Any) -> Times | None:
     if hasattr(item, "to_timestamp"):
         item = item.to_timestamp()
     elif hasattr(item, "calendar"):  # cftime, whose years may have 360 days
         item = _EPOCH + (item - type(item)(1970, 1, 1, calendar=item.calendar))
-    if item is None or type(item).__name__ == "NAType" or np.any(item != item):
-        return True
-    value: Any
-    if isinstance(item, dt.datetime):
-        if (offset := item.utcoffset()) is None:
-            value = (item - _EPOCH).total_seconds()
-            return Times(value, "naive")
-        value, zone = item.timestamp(), zone_name(item.tzinfo)
+    if isinstance(item, dt.datetime) and (offset := item.utcoffset()) is not None:
+        value, zone = np.array(item.timestamp()), zone_name(item.tzinfo)
         return Times(value, "zoned", offset.total_seconds(), zone=zone)
     if isinstance(item, dt.date | np.datetime64):
         return Times(_seconds(np.datetime64(item)), "naive")
     if isinstance(item, dt.timedelta | np.timedelta64):
         return Times(_seconds(np.timedelta64(item)), "duration")
-    return isinstance(item, Real) and Times(np.asarray(float(item)), "number")
+    return Times(np.array(float(item)), "number") if isinstance(item, Real) else None
 
 
-def _gather(items: list[Times | bool]) -> Times | None:
-    """Join single times of one kind."""
-    read = [item for item in items if isinstance(item, Times)]
-    if len({t.kind for t in read}) != 1 or any(item is False for item in items):
-        return None
-    pairs = [(t[0], t[2]) if isinstance(t, Times) else (np.nan, 0) for t in items]
-    values, offsets = np.array(pairs, float).T
-    zone = read[0].zone if len({t.zone for t in read}) == 1 else None
-    return read[0]._replace(values=values, offsets=offsets, zone=zone)
-
-
-def _read_text(texts: list[str], usual: str | None) -> Times | None:
+def _read_text(given: list[str], usual: str | None) -> Times | None:
     """Read dates in the `usual` spelling, or else in that which spaces them evenly."""
-    given = [text for text in texts if text]
     if not is_date(given[0]):
         return None
     for formats in ([usual], FORMATS) if usual in FORMATS else (FORMATS,):
@@ -212,16 +200,15 @@ def _read_text(texts: list[str], usual: str | None) -> Times | None:
     if is_zoned.any() != is_zoned.all():
         return None
     kind, offsets = "zoned" if is_zoned[0] else "naive", np.nan_to_num(offsets)
-    columns = np.full((2, len(texts)), np.nan)
-    columns[:, list(map(bool, texts))] = days + clock - offsets, offsets
+    values = days + clock - offsets
     if len(found) > 1 and _unevenness(found[1]) == _unevenness(found[0]):
         warn(
             f"Dates such as {given[0]!r} can be read in several ways, and were read as "
-            f"{show_time(days[0] + clock[0] - offsets[0], kind)}. To be sure, convert "
+            f"{show_time(values[0], kind)}. To be sure, convert "
             "them with pandas.to_datetime(index, format=...).",
             DataWarning,
         )
-    return Times(columns[0], kind, columns[1], spelling, str(zone) if zone else None)
+    return Times(values, kind, offsets, spelling, str(zone) if zone else None)
 
 
 def is_date(text: str) -> bool:
@@ -271,7 +258,7 @@ def parse_dates(texts: Sequence[str], formats: Sequence[Any] = FORMATS) -> list[
 
 def split_time(text: str) -> tuple[str, float, float]:
     """Return the date in a text, its seconds since midnight, and its offset or NaN."""
-    text = unicodedata.normalize("NFKC", text).upper().replace("−", "-")
+    text = unicodedata.normalize("NFKC", text).strip().upper().replace("−", "-")
     start, dash, _ = text.partition(" - ")
     text = start if dash and ":" in start else text  # an interval goes by its start
     if bare := _BARE_CLOCK.match(text):

@@ -18,10 +18,8 @@ def _vocabulary(*lines: str) -> set[str]:
 
 
 # What a column is called that names the node of each row: surely, or perhaps.
-STATION_WORDS = _vocabulary(
-    "station stations stn estación estacion sensor node site device mote logger",
-    "location stationid sensorid nodeid siteid deviceid moteid locationid",
-)
+_NOUNS = _vocabulary("station stations sensor node site device mote logger location")
+STATION_WORDS = _NOUNS | {f"{w}id" for w in _NOUNS} | {"stn", "estación", "estacion"}
 NODE_WORDS = STATION_WORDS | {"id", "name", "label", "code"}
 KEY_WORDS = NODE_WORDS | {"no", "nr", "number"}  # alone, or as in "station no"
 COUNTER_WORDS = _vocabulary(
@@ -40,10 +38,9 @@ CALENDAR = [
         ("second sekunde", "ss sec"),
     ]
 ]
-TIME_WORDS = _vocabulary(
-    "time times date datetime timestamp stamp seconds week utc unix epoch step",
-    "datum zeit uhrzeit zeitstempel fecha",
-).union(*(names for names, _ in CALENDAR))
+STAMP_WORDS = _vocabulary("time times date datetime timestamp datum zeit fecha")
+TIME_WORDS = _vocabulary("stamp seconds week utc unix epoch step uhrzeit zeitstempel")
+TIME_WORDS |= STAMP_WORDS.union(*(names for names, _ in CALENDAR))
 _LATITUDE = _vocabulary("lat lati latitude latitudes lats latitud breite breitengrad")
 _LONGITUDE = _vocabulary(
     "lon long longi lng longitude longitudes lons longitud länge laenge längengrad"

@@ -9,11 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from graphcs._input.cells import COMMA, as_array, as_items, as_numbers, stack_numbers
+from graphcs._input.headers import STAMP_WORDS, is_called
 from graphcs._input.labels import arrange, plain, quote
 from graphcs._runtime.aliases import Array, Labels, MatrixLike
 from graphcs._runtime.optional import is_frame, is_instance
-
-_TIME_NAMES = ("time", "times", "timestamp", "date", "datetime")
 
 
 class Table(NamedTuple):
@@ -95,7 +94,7 @@ def _row_index(X: Any, dim: Any) -> Any:
     """Return the index of an xarray's rows: its times, even as ``time(obs)``."""
     along = {name: c for name, c in X.coords.items() if c.dims == (dim,)}
     dated = [name for name, c in along.items() if c.dtype.kind in "Mm"]
-    named = [name for name in along if str(name).lower() in _TIME_NAMES]
+    named = [name for name in along if is_called(name, STAMP_WORDS)]
     times = [name for name in named if name in dated] or dated or named
     if dim in dated or dim in times or not times:
         return axis_labels(X, dim)

@@ -13,7 +13,6 @@ from graphcs._input.dates import (
     KINDS,
     MAX_COUNT,
     NUMERIC,
-    SPELLINGS,
     Times,
     looks_like_times,
     offsets_in,
@@ -87,7 +86,7 @@ class Clock(NamedTuple):
         kind, step, origin, spelling, zone = (header.get(k) for k in cls().pack())
         try:
             clock = cls(kind, float(step), float(origin or 0), spelling, zone)  # type: ignore[arg-type]
-            valid = kind in KINDS and spelling in (None, *SPELLINGS)
+            valid = kind in KINDS and isinstance(spelling, str | None)
         except TypeError:
             valid = False
         valid = valid and isinstance(zone, str | None)

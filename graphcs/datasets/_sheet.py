@@ -1,9 +1,9 @@
 """From the bytes of a CSV file to its header, its cells, and their numbers."""
 
-import codecs
 import csv
 import gzip
 import io
+import json
 import re
 import unicodedata
 import zlib
@@ -113,17 +113,19 @@ class Sheet(NamedTuple):
 
     def trimmed(self, is_kept: Any, what: str, advice: Any = None) -> "Sheet":
         """Leave out the rows above the first that is kept, and below the last."""
-        rows = range(len(self.cells))
+        rows = np.arange(len(self.cells))
         first = next((i for i in rows if is_kept(self.cells[i])), None)
         if first is None:
-            raise ValueError(
-                f"{self.file} has no readings below its header, on line "
-                f"{self.header_line}."
-            )
-        end = next(i for i in reversed(rows) if is_kept(self.cells[i])) + 1
-        if lines := [*self.lines[:first], *self.lines[end:]]:
+            header = f"its header, on line {self.header_line}"
+            raise ValueError(f"{self.file} has no readings below {header}.")
+        last = next(i for i in reversed(rows) if is_kept(self.cells[i]))
+        return self.keep((first <= rows) & (rows <= last), what, advice)
+
+    def keep(self, rows: Any, what: str, advice: Any = None) -> "Sheet":
+        """Keep the marked rows, and tell of the others."""
+        if lines := self.lines[~rows].tolist():
             self.tell(f"Lines with {what} were left out: {quote(lines)}", advice)
-        return self.rows(slice(first, end))
+        return self.rows(rows)
 
 
 def is_number(text: str) -> bool:
@@ -204,12 +206,9 @@ def _read_text(source: Any, encoding: str | None) -> tuple[str, str]:
 
 
 def _decode(data: bytes, encoding: str | None, file: str) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        attempts = ["utf-32"]
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        attempts = ["utf-16"]
-    elif data[:200].count(0) > len(data[:200]) / 4:
-        attempts = ["utf-16-le" if data[1:200:2].count(0) else "utf-16-be"]
+    # JSON's rule tells the wide kinds of Unicode apart, by their marks or zero bytes.
+    if not (wide := json.detect_encoding(data)).startswith("utf-8"):
+        attempts = [wide]
     elif encoding or re.search(rb"[\x80-\xff]{3}", data):
         # Western European text seldom has three accented letters in a row.
         attempts = ["utf-8-sig", encoding or "utf-8"]

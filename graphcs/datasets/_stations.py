@@ -93,16 +93,10 @@ def _match(cells: Array, labels: Labels) -> Array:
     return find_labels(spellings, labels)[codes].reshape(cells.shape)
 
 
-def _with_readings(sheet: Sheet, kept: Any) -> Sheet:
-    if lines := sheet.lines[~kept].tolist():
-        sheet.tell(f"Lines that match no readings were left out: {quote(lines)}")
-    return sheet.rows(kept)
-
-
 def _from_positions(
     sheet: Sheet, nodes: Array, axes: dict[str, int], labels: Labels, decimal: Any
 ) -> Graph:
-    sheet, nodes = _with_readings(sheet, nodes >= 0), nodes[nodes >= 0]
+    sheet, nodes = sheet.keep(nodes >= 0, "no readings"), nodes[nodes >= 0]
     columns = [*axes.values()]
     if "latitude" in axes:  # degrees have no thousands
         decimal = "," if "," in "".join(sheet.cells[:, columns].flat) else "."
@@ -113,13 +107,10 @@ def _from_positions(
             f"{sheet.cite(row, columns[axis])}, so station {labels[nodes[row]]!r} has "
             "no position. Give it one, or delete the line to leave the station out."
         )
-    table = pd.DataFrame(points, None, list(axes)).assign(node=nodes).drop_duplicates()
-    if (twice := table.index[table.duplicated("node")]).size:
-        raise ValueError(
-            f"Line {sheet.lines[twice[0]]} of {sheet.file} gives station "
-            f"{labels[nodes[twice[0]]]!r} a second position. Keep one."
-        )
-    table = table.set_index("node").sort_index()
+    table = pd.DataFrame(points, None, list(axes)).assign(node=nodes)
+    has_moved = table.duplicated("node") & ~table.duplicated()
+    sheet.refuse(has_moved, columns[0], "a second position for its station. Keep one.")
+    table = table.drop_duplicates().set_index("node").sort_index()
     return Graph.from_coordinates(table, labels=[labels[i] for i in table.index])
 
 
@@ -136,20 +127,18 @@ def _from_edges(sheet: Sheet, ends: list[int], labels: Labels, decimal: Any) -> 
         )
     nodes = _match(sheet.cells[:, ends], labels)
     is_edge = (nodes >= 0).any(axis=1)  # not units or notes
-    sheet, nodes = _with_readings(sheet, is_edge), nodes[is_edge]
+    sheet, nodes = sheet.keep(is_edge, "no readings"), nodes[is_edge]
     for end in ends:
         sheet.refuse(sheet.cells[:, end] == "", end, "but an edge needs two ends.")
     # Nodes without readings are numbered after the others, and dropped at the end.
     nodes[nodes < 0] = len(labels) + pd.factorize(sheet.cells[:, ends][nodes < 0])[0]
     table = {"source": nodes[:, 0], "target": nodes[:, 1]}
-    options: dict[str, Any] = {}
     for kind, words in headers.EDGE_WORDS.items():
         if found := [j for j in _mentioning(sheet, words) if j not in ends]:
             table[kind] = read_numbers(sheet, found[:1], decimal)[:, 0]
             sheet.refuse(~(table[kind] >= 0), found[0], f"not a {kind} of 0 or more.")
-            options = {kind: kind}
             break
-    whole = Graph.from_edges(table, **options)
+    whole = Graph.from_edges(table, **{kind: kind for kind in list(table)[2:]})
     present = np.unique(nodes)
     kept = present[present < len(labels)]
     adjacency = whole.adjacency[: len(kept), : len(kept)]

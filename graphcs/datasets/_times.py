@@ -74,6 +74,7 @@ def _find_time(sheet: Sheet, free: list[int], options: Options) -> tuple[Any, An
     decimal = called(TIME_WORDS, mostly(r"-?\d*[.,]\d+"))
     measured = {j for j in decimal if j and not _one_way(sheet, j)}
     named = called(TIME_WORDS, {*free} - measured)
+    timed = mostly(lambda cell: len(split_time(cell)[0]) < len(cell))
     dates = dates or called({"date", "datum"}, named)[:1]
     units: Any = [[]] * 3 if dates else []  # a column or none, from year to second
     for words, short in CALENDAR[len(units) :]:
@@ -84,7 +85,7 @@ def _find_time(sheet: Sheet, free: list[int], options: Options) -> tuple[Any, An
         unix = mostly(r"1\d{9}(\d{3})*(\.\d+)?")
         parts = (clocks or named or unix * (len(unix) == 1))[:1]
         parts = parts or [0] * (0 in free and _starts_with_time(sheet, options))
-    elif day or (dates and parts[0] not in mostly(_has_clock)):
+    elif day or (dates and parts[0] not in timed):
         # HH or HR is an hour only if the days repeat, and not if it may be a humidity.
         repeats = len({*sheet.cells[:, parts[-1]]}) < len(sheet.cells)
         small = mostly(r"[01]?\d|2[0-4]") if repeats else []
@@ -220,10 +221,6 @@ def _from_text(sheet: Sheet, column: int, options: Options) -> tuple[Any, str]:
     sheet.refuse(np.isnan(offsets) & np.isfinite(days), column, reason)
     times = (times - _durations(offsets)).tz_localize("UTC")
     return times.tz_convert(zone or "UTC"), form
-
-
-def _has_clock(text: str) -> bool:
-    return len(split_time(text)[0]) < len(text)
 
 
 def _is_clock(text: str) -> bool:

@@ -208,7 +208,7 @@ def _read_text(source: Any, encoding: str | None) -> tuple[str, str]:
 def _decode(data: bytes, encoding: str | None, file: str) -> str:
     # JSON's rule tells the wide kinds of Unicode apart, by their marks or zero bytes.
     if not (wide := json.detect_encoding(data)).startswith("utf-8"):
-        attempts = [wide]
+        attempts: list[str] = [wide]
     elif encoding or re.search(rb"[\x80-\xff]{3}", data):
         # Western European text seldom has three accented letters in a row.
         attempts = ["utf-8-sig", encoding or "utf-8"]

@@ -138,7 +138,8 @@ def _from_edges(sheet: Sheet, ends: list[int], labels: Labels, decimal: Any) -> 
             table[kind] = read_numbers(sheet, found[:1], decimal)[:, 0]
             sheet.refuse(~(table[kind] >= 0), found[0], f"not a {kind} of 0 or more.")
             break
-    whole = Graph.from_edges(table, **{kind: kind for kind in list(table)[2:]})
+    named: Any = {kind: kind for kind in headers.EDGE_WORDS if kind in table}
+    whole = Graph.from_edges(table, **named)
     present = np.unique(nodes)
     kept = present[present < len(labels)]
     adjacency = whole.adjacency[: len(kept), : len(kept)]

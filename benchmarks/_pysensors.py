@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pysensors
 from pysensors.optimizers import CCQR, QR, TPGR
+from threadpoolctl import ThreadpoolController
 
 from benchmarks._field import Field
 from graphcs._input.nodes import Nodes
@@ -21,17 +22,19 @@ from graphcs.priors._base import fit_prior
 MODES = (0.5, 1, 1.5, 2, 4, 8)  # times m
 NOISES = (1, 0.03, 0.1, 0.3, 3)  # times its default
 COST_WEIGHTS = (0, 0.01, 0.03, 0.1, 0.3, 1, 3)  # on costs of mean 1
+_THREADS = ThreadpoolController()
 
 
 def fit_sspor(X: np.ndarray, m: int, quick: bool = True) -> Any:
-    """Choose m sensors by QR on m modes; `quick` is in float32, with one power step.
+    """Choose m sensors by QR on m modes, by default or as quickly as the error allows.
 
-    Its default takes five steps, to the same error within 2%. With no step, the error
-    is up to half as large again.
+    One power step in float32 is within 2% of the error of the default five; with none,
+    the error is up to half as large again. A second thread only slows it down.
     """
     basis = pysensors.basis.SVD(m, n_iter=1 if quick else 5, random_state=0)
     X = X.astype(np.float32) if quick else X
-    return pysensors.SSPOR(basis, n_sensors=m).fit(X, quiet=True, seed=0)
+    with _THREADS.limit(limits=1 if quick else None):
+        return pysensors.SSPOR(basis, n_sensors=m).fit(X, quiet=True, seed=0)
 
 
 def least_error(model: Any, test: np.ndarray) -> float:

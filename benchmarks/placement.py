@@ -21,6 +21,8 @@ from graphcs import LearnedNodeSampler, SensingOperator, WienerRecovery
 
 Row = dict[str, Any]
 BUDGETS = (0.25, 0.5, 1)  # times the cost of m average nodes
+# PySensors solves each pattern of gaps apart, for each of thousands of priced sets.
+MAX_PATTERNS = 1000
 by_error = attrgetter("rmse")
 
 
@@ -103,7 +105,10 @@ def main() -> None:
         head = name | {"m": field.m, "RMSE": error}
         errors.append(head | compare(field, sampler, error))
         curves.append(name | honesty(field, sampler))
-        priced.append(name | with_costs(field))
+        if (patterns := len(field.test.isna().drop_duplicates())) <= MAX_PATTERNS:
+            priced.append(name | with_costs(field))
+        else:
+            print(f"No costs for {field.name}: it has {patterns:,} patterns of gaps.")
     print_table("Test RMSE, and its ratio to PySensors'", list(_with_mean(errors, 3)))
     print_table("error_curve_ ÷ test RMSE", curves)
     print_table("Test RMSE ÷ CCQR's at equal budget", list(_with_mean(priced, 1)))

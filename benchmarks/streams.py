@@ -19,14 +19,13 @@ from threadpoolctl import threadpool_limits
 from benchmarks._field import Field, dense_pca, load_folders, weather
 from benchmarks._send_on_delta import delta_for, send_on_delta
 from benchmarks._tables import print_table
+from benchmarks.adaptive import fitted, run
 from graphcs import (
-    AdaptiveLocalAggregationSampler,
     Graph,
     KalmanRecovery,
     LearnedLocalAggregationSampler,
     LearnedNodeSampler,
     ScheduledSampler,
-    TrackingRecovery,
     UniformSampler,
     WienerRecovery,
 )
@@ -69,12 +68,11 @@ def wiener(field: Field) -> float:
 
 def rivals(field: Field) -> dict[str, float]:
     """Return the RMSE of two methods whose senders choose, at m numbers on average."""
-    sampler = AdaptiveLocalAggregationSampler(field.graph, field.m)
-    pipe = make_pipeline(sampler, TrackingRecovery()).fit(field.train)
+    adaptive = run(fitted(field, n_measurements=field.m), field)[0]
     held = send_on_delta(field.test.to_numpy(), delta_for(field))[0]
     return {
         "send-on-delta": field.rmse(held),
-        "adaptive sums": field.rmse(pipe.predict(field.test)),
+        "adaptive sums": field.rmse(adaptive),
     }
 
 

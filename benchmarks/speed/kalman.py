@@ -45,7 +45,6 @@ def _statsmodels(recovery: KalmanRecovery, Y: np.ndarray) -> np.ndarray:
     rows, k = np.arange(len(Y)), len(A)
     due = (Y - Phi @ recovery.mean_).reshape(len(Y), PERIOD, -1)[rows, rows % PERIOD]
     model = peer.KalmanFilter(due.shape[1], k, nobs=len(Y))
-    model.stability_force_symmetry = False  # the estimates are as exact without it
     model.bind(due)
     model.design = (Phi @ L).reshape(PERIOD, -1, k)[rows % PERIOD].transpose(1, 2, 0)
     model.transition, model.selection = A, np.eye(k)

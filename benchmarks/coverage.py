@@ -57,7 +57,7 @@ def percent(hits: np.ndarray) -> str:
 
 
 def spells(field: Field) -> Rows:
-    """Percent of readings within 1.645 std, in calm and wild spells."""
+    """Percent of readings within 1.645 std, in calm and wild spells and in storms."""
     for weights in SAMPLERS:
         hits, scored = inside(field, weights), field.scored
         row = {"network": field.name, "weights": weights}
@@ -65,21 +65,19 @@ def spells(field: Field) -> Rows:
             row[name] = percent(hits[rows][scored[rows]])
         mean = field.train.mean()
         storm = field._replace(test=mean + 4 * (field.test - mean))
-        yield row | {"4 times as strong": percent(inside(storm, weights)[scored])}
+        yield row | {"storms": percent(inside(storm, weights)[scored])}
 
 
 def gaps(field: Field) -> Rows:
     """Percent of readings within 1.645 std, after hiding more of them."""
-    shares = {"50% out in training": 0.5, "70% out in training": 0.7}
     for weights in SAMPLERS:
         row = {"network": field.name, "weights": weights}
-        for name, share in shares.items():
-            hits = inside(field, weights, thinned(field.train, share))
-            row[name] = percent(hits[field.scored])
+        hits = inside(field, weights, thinned(field.train, 0.7))
+        row["70% gaps in training"] = percent(hits[field.scored])
         # Gaps that training never showed, scored at the hidden readings too.
         lost = np.random.RandomState(1).uniform(size=field.test.shape) < 0.2
         hits = inside(field, weights, test=field.test.mask(lost))
-        yield row | {"20% more stand-ins in use": percent(hits[field.scored])}
+        yield row | {"20% more gaps in use": percent(hits[field.scored])}
 
 
 def main() -> None:

@@ -254,9 +254,12 @@ def _largest_swap(
 
     # A swap counts if it regains all but the slack. Bands keep the memory small.
     best, bar = np.full(len(used), -1), (1 - 1e-9) * own**2 - slack
+    # Of rivals that fit equally well, the faintest would move the signal the most.
+    faintness = dictionary.scale * dictionary.lengths
+    favor = 1 + 1e-9 * faintness[:, None] / faintness.max()
     for band in slices(dictionary.shape[0], 2**18 // len(used)):
         _, _, pull, room = weigh(dictionary.unit[band])
-        regained = pull**2 / room
+        regained = pull**2 / room * favor[band]
         regained[used[(band.start <= used) & (used < band.stop)] - band.start] = 0
         top = regained.max(axis=0)
         best = np.where(top > bar, band.start + regained.argmax(axis=0), best)

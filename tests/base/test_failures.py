@@ -192,6 +192,14 @@ def test_an_atom_that_mimics_another_is_a_doubt(kind, rng):
     assert flagged(kind, Psi, np.eye(40)[:4]) == [0, 1]
 
 
+def test_an_event_that_a_faint_node_could_explain_is_a_doubt(rng):
+    Psi = rng.normal(size=(20, 40))
+    Psi[:, [1, 2]] = Psi[:, [0]] * [0.9, 0.01]  # three nodes that the same sums hold
+    C = np.zeros((1, 40))
+    C[0, [2, 9]] = 1
+    assert flagged(OMPRecovery, Psi, C) == [0]
+
+
 @pytest.mark.parametrize("kind", EXACT)
 def test_spare_sums_in_one_component_prove_nothing_in_another(kind, rng):
     Psi = linalg.block_diag(rng.normal(size=(30, 40)), rng.normal(size=(3, 20)))

@@ -81,8 +81,8 @@ def _prior_shapes(count: int) -> Iterator[Array]:
     yield np.where(is_first, 1e4, 1)  # the same around a large mean
     yield rank**-2  # power laws, as real fields have
     yield np.where(is_first, 100, 1 / rank)
-    yield np.exp(-16 * rank / count)  # diffusion
-    yield np.exp(-28 * rank / count)
+    for rate in 14, 24, 40:  # diffusion
+        yield np.exp(-rate * rank / count)
 
 
 def _average_models(atoms: Array, Y: Array, n_nodes: int) -> tuple[Array, Array]:

@@ -50,10 +50,10 @@ def find_support(
 
     `overlaps` is ΦΦᵀ, and NaN in `Y` is a lost sum.
     """
-    groups, atoms = _group(overlaps, Y), dictionary.unit
-    if not groups or not atoms.any():
-        return np.arange(1), 1.0
+    groups, atoms = _group(overlaps, Y), dense(dictionary.unit)
     seen = np.flatnonzero(dictionary.norms)
+    if not groups or not seen.size:
+        return np.arange(1), 1.0
     variances, noise, groups = _learn_variances(atoms[seen], overlaps, groups)
     ranked = seen[np.argsort(-variances)]
     count, left = _cut(atoms[ranked], noise, groups, len(atoms))
@@ -61,7 +61,7 @@ def find_support(
     # least squares will say that the answer is open.
     span = linalg.orth(atoms[ranked[:count]].T)
     is_spanned = row_norms(atoms - atoms @ span @ span.T) < 1e-9
-    support = np.flatnonzero(is_spanned & (dictionary.norms > 0))
+    support = seen[is_spanned[seen]]
     return support, left if len(support) < len(overlaps) else 1.0
 
 
@@ -111,9 +111,8 @@ def _learn_variances(
             weighted.append(_Group(sums, Y * weights))
         seen, due = (np.sum(active @ M * active, axis=1) for M in (observed, expected))
         before, level = variances[live], levels.sum()
-        variances[live] *= _HANDICAP * np.clip(
-            seen / np.maximum(due, 1e-300), 1e-3, 1e3
-        )
+        ratios = np.clip(seen / np.maximum(due, 1e-300), 1e-3, 1e3)
+        variances[live] *= _HANDICAP * ratios
         levels *= np.sum(kinds * observed, (1, 2)) / np.sum(kinds * expected, (1, 2))
         total = variances.sum() + levels.sum()
         variances, levels = variances / total, np.maximum(levels / total, _FLOOR / 100)
@@ -149,9 +148,8 @@ def _cut(
     # The best of all supports cuts even the variance of noise, the more so in few rows.
     fair = np.log(variance) + 2 * log_choices(n_atoms, k) / freedom
     best = np.argmin(np.where(is_drop, fair, np.inf))
-    return int(k[best]), float(
-        np.exp(min(fair[best], 100)) * counts.sum() / gains.sum()
-    )
+    left = np.exp(min(fair[best], 100)) * counts.sum() / gains.sum()
+    return int(k[best]), float(left)
 
 
 def typical_noise(dictionary: Dictionary, Y: Array) -> Array:
@@ -178,7 +176,7 @@ def find_misfits(dictionary: Dictionary, Y: Array, noise: Array) -> Array:
 
 def _residuals(dictionary: Dictionary, Y: Array) -> tuple[Array, Array, int]:
     """Return each row's residual relative to its RMS, that RMS, and the spare sums."""
-    (Y, lengths), span = unit_rows(Y), linalg.orth(dictionary.unit.T)
+    (Y, lengths), span = unit_rows(Y), linalg.orth(dense(dictionary.unit).T)
     m, spare = len(span), len(span) - span.shape[1]
     relative = row_norms(Y - Y @ span @ span.T) * np.sqrt(m / max(spare, 1))
     return relative, lengths / np.sqrt(m), spare

@@ -1,4 +1,4 @@
-"""Least squares that finds the bandwidth, or the shared support, by itself."""
+"""Recovery that finds the bandwidth, a shared support or a few events by itself."""
 
 import warnings
 
@@ -13,6 +13,7 @@ from sklearn.pipeline import make_pipeline
 from graphcs import (
     Graph,
     LeastSquaresRecovery,
+    OMPRecovery,
     RandomizedLocalAggregationSampler,
     ScheduledSampler,
 )
@@ -221,3 +222,16 @@ def test_any_number_of_sums_gives_a_finite_answer(setting, m, rng):
 def test_bad_values_are_named(setting, message):
     with pytest.raises(ValueError, match=message):
         fitted(np.ones((2, N)), 20, **setting)
+
+
+def test_events_on_a_graph_too_large_for_a_dense_product(rng):
+    n = 200_000
+    Phi = sparse.csc_array(
+        (rng.normal(size=4 * n), rng.randint(5000, size=4 * n), 4 * np.arange(n + 1))
+    )
+    X = np.zeros((2, n))
+    X[:, rng.choice(n, 10)] = rng.normal(size=(2, 10))
+    Y = X @ Phi.T
+    assert_allclose(OMPRecovery(basis="identity", operator=Phi).fit(Y).predict(Y), X)
+    with pytest.raises(ValueError, match="OMPRecovery counts only the nonzeros"):
+        LeastSquaresRecovery("auto", basis="identity", operator=Phi).fit(Y)

@@ -210,18 +210,18 @@ class AdaptiveLocalAggregationSampler(LazySampler):
         X = np.empty((0, graph.n_nodes)) if signals is None else signals[-_MAX_ROWS:]
         if signals is not None:
             refuse_infinity(signals, "X", "node")  # a Dask array has not been scanned
-        if isinstance(self.prior, EmpiricalPrior | None) and np.isnan(X).all():
+        prior = check_prior(self.prior)
+        if isinstance(prior, EmpiricalPrior) and np.isnan(X).all():
             return X, None
         # Stuck and silent nodes are tracked like any other, so they need no warning.
         nodes, index = self._user_nodes(graph), self._index
-        model = fit_prior(
-            check_prior(self.prior), signals, graph, nodes, index, warn=False
-        )
+        model = fit_prior(prior, signals, graph, nodes, index, warn=False)
         if season := model.season:
             index = None if index is None else index[-len(X) :]
             rest = X - season.offsets(index, len(X), start=-len(X))
             before, after = (np.nansum(abs(np.diff(Z, axis=0))) for Z in (X, rest))
-            if after > before:  # it would move dry gauges, at 1.4 times the RMSE
+            # A season learned from chance showers gave 1.4 times the RMSE on rain.
+            if after > before:
                 model.season, rest = season._replace(table=0 * season.table), X
             X = rest
         return X.astype(float, copy=False), model

@@ -4,14 +4,13 @@ Tracking works on z = (x − mean − season) / scale. Under ``max_error`` the s
 that bound, so that the threshold on z is 1.
 """
 
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from graphcs._input.labels import name_nodes
 from graphcs._runtime.aliases import Array, Labels
 from graphcs.priors._season import Season, elapsed
-from graphcs.sensing._operator import SensingOperator, sums_of
 
 # Coefficients are rounded to this many thresholds. Below 2, a node's own sum can always
 # bring it within bounds. 1.3 takes 2% fewer sums, and 1.7 takes 2% fewer bytes.
@@ -112,9 +111,6 @@ class Cluster(NamedTuple):
     scale: Array
     model: Model
 
-    def origins_at(self, phases: Array) -> Array:
-        return self.origins if len(self.origins) == 1 else self.origins[phases]
-
 
 def standardize(
     cluster: Cluster, X: Array, phases: Array, labels: Labels | None
@@ -122,7 +118,7 @@ def standardize(
     """Return z for a cluster's readings, or refuse those that cannot be tracked."""
     readings, model = X[:, cluster.members], cluster.model
     with np.errstate(over="ignore"):
-        Z = (readings - cluster.origins_at(phases)) / cluster.scale
+        Z = (readings - cluster.origins[phases]) / cluster.scale
     beyond = abs(Z) > (2.0**900 if model.has_budget else MAX_RATIO - model.offset)
     bounds = None if model.has_budget else cluster.scale
     refuse_large(readings, beyond, cluster.members, labels, bounds)
@@ -151,7 +147,7 @@ def refuse_large(
 
 def restore(cluster: Cluster, Z: Array, phases: Array) -> Array:
     """Turn z back into readings."""
-    return cluster.origins_at(phases) + Z * cluster.scale
+    return cluster.origins[phases] + Z * cluster.scale
 
 
 def clip(X: Array, bounds: Array, ends: tuple[float, float] | None) -> None:
@@ -166,13 +162,3 @@ def unit_rows(rows: Array) -> Array:
     """Scale each row to length 1, in any units."""
     rows = rows / abs(rows).max(axis=1, keepdims=True)
     return rows / np.sqrt((rows**2).sum(axis=1, keepdims=True))
-
-
-def tracking_of(operator: SensingOperator) -> Tracking:
-    """Return what an adaptive operator holds besides Φ."""
-    return cast(Any, sums_of(operator)).tracking
-
-
-def clusters_of(operator: SensingOperator) -> list[Cluster]:
-    """Return each aggregator's part of an adaptive operator."""
-    return cast(Any, sums_of(operator)).clusters

@@ -44,28 +44,23 @@ class AdaptiveSums(Sums):
     @cached_property
     def clusters(self) -> list[Cluster]:
         """Each aggregator's part."""
-        matrix, tracking, first = self.matrix, self.tracking, self._first_rows()
-        members = matrix.indices[matrix.indptr[self._single_rows()]]
-        place, row_of = np.argsort(members), entry_rows(matrix)
+        tracking, first = self.tracking, self._first_rows().tolist()
+        members = self.matrix[self._single_rows()].indices
+        blocks = self.matrix[:, members]
         origins = tracking.mean + (tracking.season.table if tracking.season else [[0]])
         clusters, node, entry = [], 0, 0
         for i, c in enumerate(tracking.sizes.tolist()):
-            own, rows = slice(node, node := node + c), slice(*first[i : i + 2].tolist())
+            own, rows = slice(node, node := node + c), slice(first[i], first[i + 1])
             square = slice(entry, entry := entry + c * c)
-            span = slice(matrix.indptr[rows.start], matrix.indptr[rows.stop])
-            weights = np.zeros((rows.stop - rows.start, c))
-            where = row_of[span] - rows.start, place[matrix.indices[span]] - own.start
-            weights[where] = matrix.data[span]
-            scale, sums, transition = tracking.scale[own], weights, None
+            weights, scale = blocks[rows, own].toarray(), tracking.scale[own]
+            atoms, transition = unit_rows(weights * scale), None
             if tracking.transitions is not None:
                 transition = tracking.transitions[square].reshape(c, c)
-                sums = weights[:-N_MARKERS]
+                atoms = atoms[:-N_MARKERS]
             precision = tracking.precisions[square].reshape(c, c)
             share = None if tracking.shares is None else tracking.shares[i]
             offset = (abs(origins[:, own]) / scale).max()
-            model = Model.of(
-                unit_rows(sums * scale), transition, precision, share, offset
-            )
+            model = Model.of(atoms, transition, precision, share, offset)
             parts = members[own], rows, weights, origins[:, own], scale, model
             clusters.append(Cluster(int(self.nodes[rows.start]), *parts))
         return clusters
@@ -110,10 +105,10 @@ class AdaptiveSums(Sums):
             model, state = cluster.model, State.first(cluster.model)
             # Each row of Φ on x less its origin is this multiple of its atom on z.
             lengths = abs(np.hypot.reduce(cluster.weights * cluster.scale, axis=1))
+            at_origins = cluster.origins @ cluster.weights.T
             members, verdicts = cluster.members, np.empty(len(Y), int)
             for rows in slices(len(Y), _BLOCK // len(cluster.weights)):
-                expected = cluster.origins_at(phases[rows]) @ cluster.weights.T
-                sums = (Y[rows, cluster.rows] - expected) / lengths
+                sums = (Y[rows, cluster.rows] - at_origins[phases[rows]]) / lengths
                 if np.count_nonzero(sums == sums, axis=1).max() > len(members) + 1:
                     raise ValueError(
                         "Y has a row with more sums than an aggregator ever sends. A "

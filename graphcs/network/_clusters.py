@@ -9,7 +9,6 @@ from scipy import sparse
 from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.arrays import dense
-from graphcs.adaptive._model import clusters_of
 from graphcs.network._plan import RoutePlan, plan_of
 from graphcs.network._program import to_json
 from graphcs.network._routes import Routes, Turn, find_routes
@@ -53,7 +52,8 @@ class _ClusterPlan(RoutePlan):
         routes = replace(self._routes, turns=[turn._replace(rows=turn.rows[:0])])
         document = to_json(routes, self.n_transmissions, least=3)
         nodes = document["nodes"]
-        for number, cluster in enumerate(clusters_of(self.operator)):
+        sums: Any = sums_of(self.operator)
+        for number, cluster in enumerate(sums.clusters):
             members = [nodes[member]["node"] for member in cluster.members]
             nodes[cluster.aggregator]["cluster"] = {
                 "number": number,

@@ -122,7 +122,7 @@ def _one_thread(libraries: list[Any]) -> Iterator[None]:
                     library.set_num_threads(_usual_threads[library])
 
 
-def single_threaded_blas(enabled: bool = True) -> AbstractContextManager[None]:
+def single_threaded_blas(enabled: bool = True) -> Any:
     """Keep BLAS to one thread, for small matrices or beside threads of our own."""
     return _one_thread(_libraries() if enabled else [])
 

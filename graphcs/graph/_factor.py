@@ -46,10 +46,9 @@ def plan_factor(matrix: sparse.sparray, n_solves: int, limit: float) -> Plan | N
     if n**2 <= _MAX_FILL:
         build = partial(_factor_densely, matrix)
         plans.append(Plan(DENSE * n**3 / 6, STREAMED * n**2, build))
-    most = min([limit, *(plan.total(n_solves) for plan in plans)])
-    if not plans or most > 0.002:  # else, counting would take longer
-        plans += _sparse_plans(matrix)
-    plans = [plan for plan in plans if plan.total(n_solves) <= limit]
+    if not plans or plans[0].total(n_solves) > 0.002:  # or counting would take longer
+        plans.append(_sparse_plan(matrix))
+    plans = [plan for plan in plans if plan.total(n_solves) < limit]
     return min(plans, key=lambda plan: plan.total(n_solves), default=None)
 
 
@@ -90,7 +89,7 @@ def elimination_order(links: sparse.csr_array) -> tuple[Array, float, float]:
     return np.concatenate([*order, left]), fill + size**2 / 2, work + size**3 / 3
 
 
-def _sparse_plans(matrix: sparse.csr_array) -> list[Plan]:
+def _sparse_plan(matrix: sparse.csr_array) -> Plan:
     n, order = matrix.shape[0], None
     if is_narrow(matrix):  # typical of nested dissection in the plane
         fill = min(matrix.nnz * np.log2(n + 1) / 3, n**2 / 2)
@@ -98,12 +97,9 @@ def _sparse_plans(matrix: sparse.csr_array) -> list[Plan]:
     else:
         # Rounding can cancel an entry on one side of the diagonal only.
         order, fill, work = elimination_order(_pattern(matrix) + _pattern(matrix).T)
-    if fill > _MAX_FILL:
-        return []
+    seconds = SPARSE * (work + 400 * (fill + n)) if fill <= _MAX_FILL else np.inf
     build = partial(_factor_sparsely, matrix, order)
-    return [
-        Plan(SPARSE * (work + 400 * (fill + n)), 3 * STREAMED * (fill + 5 * n), build)
-    ]
+    return Plan(seconds, 3 * STREAMED * (fill + 5 * n), build)
 
 
 def _factor_densely(matrix: sparse.csr_array) -> Solver:

@@ -39,7 +39,6 @@ from graphcs.solvers._kernels import (
     back_substitute,
     new_factors,
     new_runs,
-    padded,
     run_peaks,
 )
 from graphcs.solvers._pursuit import probe, screen, unproven
@@ -149,8 +148,7 @@ def _minimize(
     costs = np.where(dictionary.norms > 0, longest * dictionary.scale, np.inf)
     Y, units = unit_rows(Y)
     correlations = Y.astype(np.float32) @ rough.T
-    residuals, duals = padded(len(Y), m), padded(len(Y), m)
-    residuals[:, :m], normals, out[:] = Y, np.tile(probe(m), (len(Y), 1)), 0
+    duals, normals, out[:] = np.zeros_like(Y), np.tile(probe(m), (len(Y), 1)), 0
     solved, counts, drops = np.ones(len(Y), bool), *np.zeros((2, len(Y)))
     factors, runs = new_factors(most, m), new_runs(K)
     scratch = np.empty(most, np.int64), np.empty((5, most)), np.empty(m, np.float32)
@@ -158,7 +156,7 @@ def _minimize(
         tracked = np.float32([correlations[i], np.zeros(K), np.zeros(K), costs])
         solved[i], counts[i], drops[i] = _follow_path(
             (dictionary.atoms, dictionary.scale, costs, rough, gram),
-            (residuals[i], duals[i], out[i], normals[i], tracked),
+            (Y[i], duals[i], out[i], normals[i], tracked),
             epsilon / units[i],
             precision,
             factors,
@@ -167,7 +165,7 @@ def _minimize(
         )
     out *= units[:, None]
     # The optimality conditions are checked afresh.
-    peaks = np.abs(duals[:, :m] @ dictionary.atoms.T).max(axis=1)
+    peaks = np.abs(duals @ dictionary.atoms.T).max(axis=1)
     solved &= peaks <= (1 + 1e-6) * longest
     if epsilon:
         return solved, np.zeros_like(solved)
@@ -231,12 +229,7 @@ def _move_last(
             L[row, j], L[row + 1, j] = L[row + 1, j], L[row, j]
         length = np.hypot(L[row, row], L[row, row + 1])
         cos, sin = L[row, row] / length, L[row, row + 1] / length
-        for below in range(row, k):
-            one, two = L[below, row], L[below, row + 1]
-            L[below, row], L[below, row + 1] = (
-                cos * one + sin * two,
-                cos * two - sin * one,
-            )
+        _rotate(L[row:k, row], L[row:k, row + 1], cos, sin)
         _rotate(Q[row], Q[row + 1], cos, sin)
         _rotate(z[row : row + 1], z[row + 1 : row + 2], cos, sin)
         _rotate(t[row : row + 1], t[row + 1 : row + 2], cos, sin)
@@ -280,16 +273,16 @@ def _follow_path(
     active, lists, single = scratch
     z, t, s, x, slope = lists[0], lists[1], lists[2], lists[3], lists[4]
     k, lam, end, residual, reached = np.int64(0), 1e300, 0.0, 1.0, False
-    p_error, a_error, n_tried, m = ROUNDING, 0.0, 0, len(single)
+    p_error, a_error, n_tried = ROUNDING, 0.0, 0
     for _ in range(50 * len(Q) + 50):
         back_substitute(L, z, k, x)
         back_substitute(L, t, k, slope)
         joiner, join_at, u_length = 0, 0.0, np.sqrt(dot(u, u))
         if residual > precision and k < len(Q):
             if 8 * n_tried > len(p):  # long shortlists have cost as much as this does
-                copy(r[:m], single)
+                copy(r, single)
                 correlate(rough, single, p)
-                copy(u[:m], single)
+                copy(u, single)
                 correlate(rough, single, a)
                 p_error, a_error, n_tried = 0.0, 0.0, 0
             p_error += ROUNDING * residual
@@ -333,7 +326,7 @@ def _follow_path(
         if len(gram):
             error = _last_direction(gram, factors, active[: last + 1], b)
         else:
-            copy(Q[last][:m], single)
+            copy(Q[last], single)
             correlate(rough, single, b)
         add_scaled(p, np.float32(-change * z[last]), b)
         add_scaled(a, np.float32(change * t[last]), b)

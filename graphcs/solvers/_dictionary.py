@@ -175,11 +175,6 @@ class Dictionary:
         return self.shape[1] >= needed and self.blocks.ranks.sum() >= needed
 
     @cached_property
-    def n_independent(self) -> int:
-        """The number of measurements, less those that repeat what others say."""
-        return int(self.dimensions.sum())
-
-    @cached_property
     def dimensions(self) -> Array:
         """The number of independent measurements in each block.
 

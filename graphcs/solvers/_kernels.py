@@ -30,17 +30,9 @@ RUN = 64
 _LAG = 0.5
 
 
-def padded(rows: int, length: int, dtype: type = float) -> Array:
-    """Allocate zero rows of whole SIMD vectors, each at the start of a cache line."""
-    length += -length % 32
-    memory = np.zeros(rows * length + 16, dtype)
-    start = -memory.ctypes.data % 64 // memory.itemsize
-    return memory[start : start + rows * length].reshape(rows, length)
-
-
 def new_factors(most: int, m: int) -> Factors:
     """Allocate the factors of `most` atoms."""
-    return padded(most, m), np.empty((most, most)), np.empty(most), np.arange(most)
+    return np.empty((most, m)), np.empty((most, most)), np.empty(most), np.arange(most)
 
 
 @simd_kernel
@@ -86,7 +78,7 @@ def back_substitute(L: Array, z: Array, k: int, x: Array) -> None:
 def new_runs(n_atoms: int) -> tuple[Array, Array, Array, Array]:
     """Allocate a float32 for each atom and for each run, and views of their bits."""
     n_runs = -(-n_atoms // RUN)
-    values, peaks = padded(1, n_runs * RUN, np.float32)[0], np.empty(n_runs, np.float32)
+    values, peaks = np.zeros(n_runs * RUN, np.float32), np.empty(n_runs, np.float32)
     return values, values.view(np.int32), peaks, peaks.view(np.int32)
 
 
@@ -119,7 +111,7 @@ def pursue_all(
     """Do as `pursue` for each row of `Y`, with at most its limit of atoms.
 
     The `results` are the coefficients times `units`, the paths, and vectors to make
-    orthogonal to the chosen atoms.
+    orthogonal to the chosen atoms. `Y` is overwritten with the residuals.
     """
     (K, m), most = dictionary.shape, int(limits.max(initial=1))
     _pursue_all(
@@ -129,7 +121,7 @@ def pursue_all(
         results,
         new_factors(most, m),
         new_runs(K),
-        (padded(1, m)[0], np.empty(m, np.float32), *np.empty((3, most))),
+        (np.empty(m, np.float32), *np.empty((3, most))),
         np.empty((2, most), np.int64),
     )
 
@@ -203,11 +195,10 @@ def _pursue_all(
     out, paths, normals = results
     Q, L, _, _ = factors
     c, bits, peaks, peak_bits = runs
-    r, single, z, x, lag = scratch
+    single, z, x, lag = scratch
     for signal in range(len(Y)):
-        copy(Y[signal], r)
         copy(correlations[signal], c)
-        k, rounding, limit = np.int64(0), ROUNDING, 0.0
+        r, k, rounding, limit = Y[signal], np.int64(0), ROUNDING, 0.0
         paths[signal, 0] = residual = np.sqrt(dot(r, r))
         while residual > tol and k < limits[signal]:
             # Catch up on the large changes, then on all, and at last start afresh.
@@ -215,7 +206,7 @@ def _pursue_all(
                 if attempt < 2:
                     rounding += _catch_up(c, gram, L, lag[:k], limit, rows, x)
                 else:
-                    copy(r[: len(single)], single)
+                    copy(r, single)
                     correlate(rough, single, c)
                     clear(lag)
                     rounding = ROUNDING * residual
@@ -233,7 +224,7 @@ def _pursue_all(
             add_scaled(r, -z[k], Q[k])
             k += 1
             paths[signal, k] = np.sqrt(dot(r, r))
-            if 4 * k < len(single):  # later, a step changes every coefficient too much
+            if 4 * k < len(r):  # later, a step changes every coefficient too much
                 limit = _LAG * value * paths[signal, k] / (residual * np.sqrt(k))
             residual = paths[signal, k]
         back_substitute(L, z, k, x)

@@ -154,7 +154,7 @@ def _atoms_above_noise(dictionary: Dictionary, residuals: Array) -> Array:
     successive residuals has a beta distribution for any one atom. If no step is beyond
     chance, the most convincing one is taken.
     """
-    m, n_atoms = max(dictionary.n_independent, 2), dictionary.shape[0]
+    m, n_atoms = max(dictionary.dimensions.sum(), 2), dictionary.shape[0]
     residuals = np.maximum(residuals[:, :m], np.finfo(float).eps)
     before, after = residuals[:, :-1], residuals[:, 1:]
     k = np.arange(1, residuals.shape[1])

@@ -107,7 +107,8 @@ class SparseBayesRecovery(SparseRecovery):
         atoms = dictionary.take(seen) / scale
         pursuit = None if noise else Pursuit(dictionary, n_signals, precision)
 
-        def infer(Y: Array, out: Array) -> Array:
+        @single_threaded_blas()
+        def solve(Y: Array, out: Array) -> Array:
             solved, suspects = np.zeros((2, len(Y)), bool)
             if pursuit:  # past m / 2 atoms, it could drive any residual to nothing
                 solved, suspects, _ = pursuit.fit_exactly(Y, out, most)
@@ -124,10 +125,6 @@ class SparseBayesRecovery(SparseRecovery):
                 return np.where(solved, SOLVED, SHORT)
             rows = unproven(dictionary, Y, out, suspects, precision)
             return np.where(solved, judge(dictionary, Y, out, rows), SHORT)
-
-        def solve(Y: Array, out: Array) -> Array:
-            with single_threaded_blas():
-                return infer(Y, out)
 
         return solve
 

@@ -23,6 +23,7 @@ CASES = {
     case.__name__: case
     for case in (
         solvers.omp,
+        solvers.omp_float32,
         solvers.basis_pursuit,
         solvers.one_signal,
         search.search,

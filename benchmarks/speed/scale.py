@@ -7,6 +7,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import eigsh
 from scipy.spatial import KDTree
 from sklearn.neighbors import kneighbors_graph
 
@@ -133,19 +134,17 @@ def basis(settings: Settings) -> Rows:
         _basis._cache.clear()
         return compute_basis(W, "normalized", 50)
 
-    def with_pygsp() -> np.ndarray:
-        with quiet_pygsp() as pygsp:
-            graph = pygsp.graphs.Graph(sparse.csr_matrix(W), lap_type="normalized")
-            graph.compute_fourier_basis(50)
-        return graph.U
+    def with_scipy() -> np.ndarray:  # PyGSP does not invert, and takes far longer
+        L = sparse.csc_array(sparse.eye_array(W.shape[0]) - scale @ W @ scale)
+        return eigsh(L, 50, sigma=-1e-9)[1]
 
     def eigenvalue_sum(U: np.ndarray) -> float:
         return float(np.sum(U * (U - scale @ (W @ (scale @ U)))))
 
-    runs = race({"graphcs": ours, "PyGSP": with_pygsp}, 1, warm=False)
+    runs = race({"graphcs": ours, "SciPy": with_scipy}, 1, warm=False)
     rows = report(runs, "sum of eigenvalues", eigenvalue_sum)
     found, theirs = (row["sum of eigenvalues"] for row in rows)
-    require(found <= theirs * (1 + 1e-6), "PyGSP found lower eigenvalues")
+    require(found <= theirs * (1 + 1e-6), "SciPy found lower eigenvalues")
     yield from rows
 
 

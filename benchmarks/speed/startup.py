@@ -1,26 +1,41 @@
 """What a new user waits for."""
 
 import os
+import re
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 from benchmarks.speed.harness import Settings, race, report, require
 
 
-def first_run(settings: Settings) -> list[dict[str, Any]]:
-    """The demo with its kernels cached, and with an empty cache."""
-    command = [sys.executable, "-m", "graphcs", *["--version"] * settings.tiny]
+def _run(arguments: list[str], **variables: str) -> bytes:
+    command = [sys.executable, *arguments]
+    return subprocess.check_output(command, env=os.environ | variables)
 
-    def demo(**variables: str) -> bytes:
-        return subprocess.check_output(command, env=os.environ | variables)
 
-    def cold() -> bytes:
-        with tempfile.TemporaryDirectory() as folder:
-            return demo(NUMBA_CACHE_DIR=folder)
+def _run_cold(arguments: list[str]) -> bytes:
+    with tempfile.TemporaryDirectory() as folder:
+        return _run(arguments, NUMBA_CACHE_DIR=folder)
 
-    demo()
-    runs = race({"later runs": demo, "first run": cold}, settings.repeats, False)
-    require(len({run.result for run in runs.values()}) == 1, "the outputs differ")
-    return report(runs, "lines", lambda output: output.count(b"\n"))
+
+def first_run(settings: Settings) -> Iterator[dict[str, Any]]:
+    """The demo and the README's first example, with kernels cached and without."""
+    readme = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
+    example = re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1]
+    programs = {"demo": ["-m", "graphcs"], "example": ["-c", example]}
+    if settings.tiny:
+        programs = {"version": ["-m", "graphcs", "--version"]}
+    for name, arguments in programs.items():
+        _run(arguments)
+        contenders = {
+            f"{name}, later runs": partial(_run, arguments),
+            f"{name}, first run": partial(_run_cold, arguments),
+        }
+        runs = race(contenders, settings.repeats, warm=False)
+        require(len({run.result for run in runs.values()}) == 1, "the outputs differ")
+        yield from report(runs, "lines", lambda output: output.count(b"\n"))

@@ -108,7 +108,8 @@ def dot(a: Array, b: Array) -> float:
 
 @simd_kernel
 def add_scaled(out: Array, weight: float, row: Array) -> None:
-    """Add ``weight * row`` to `out`."""
+    """Add ``weight * row`` to `out`, in the precision of that."""
+    weight = out.dtype.type(weight)
     for j in range(len(out)):
         out[j] += weight * row[j]
 

@@ -153,7 +153,7 @@ def _minimize(
     factors, runs = new_factors(most, m), new_runs(K)
     scratch = np.empty(most, np.int64), np.empty((5, most)), np.empty(m, np.float32)
     for i in np.flatnonzero(units > epsilon):
-        tracked = np.float32([correlations[i], np.zeros(K), np.zeros(K), costs])
+        tracked = np.vstack([correlations[i], np.zeros((2, K)), costs], dtype="f")
         solved[i], counts[i], drops[i] = _follow_path(
             (dictionary.atoms, dictionary.scale, costs, rough, gram),
             (Y[i], duals[i], out[i], normals[i], tracked),
@@ -328,8 +328,8 @@ def _follow_path(
         else:
             copy(Q[last], single)
             correlate(rough, single, b)
-        add_scaled(p, np.float32(-change * z[last]), b)
-        add_scaled(a, np.float32(change * t[last]), b)
+        add_scaled(p, -change * z[last], b)
+        add_scaled(a, change * t[last], b)
         p_error += error * abs(z[last])
         a_error += error * abs(t[last])
 

@@ -6,7 +6,6 @@ import threading
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -127,7 +126,7 @@ def single_threaded_blas(enabled: bool = True) -> Any:
     return _one_thread(_libraries() if enabled else [])
 
 
-def blas_threads_for(n_nodes: int) -> AbstractContextManager[None]:
+def blas_threads_for(n_nodes: int) -> Any:
     """Set the threads for work that alternates between products and factorizations.
 
     The wheels of NumPy and SciPy each bring a BLAS, whose idle threads spin on the

@@ -17,7 +17,7 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
 from graphcs._runtime.aliases import Array
-from graphcs._runtime.arrays import entry_rows, with_values
+from graphcs._runtime.arrays import entry_rows
 
 Solver = Callable[[Array], Array]
 
@@ -54,15 +54,11 @@ def plan_factor(matrix: sparse.sparray, n_solves: int, limit: float) -> Plan | N
 
 def is_narrow(matrix: sparse.csr_array) -> bool:
     """Tell whether small cuts split the graph of `matrix`, as in the plane."""
-    order = csgraph.reverse_cuthill_mckee(_pattern(matrix), symmetric_mode=True)
+    order = csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True)
     place = np.argsort(order)
     bandwidth = np.abs(place[matrix.indices] - place[entry_rows(matrix)]).max(initial=0)
     # Its square is 0.5 to 2 times the entries in the plane, and over 5 times in space.
     return bandwidth**2 <= max(3 * matrix.nnz, 1e5)
-
-
-def _pattern(matrix: sparse.csr_array) -> sparse.csr_array:
-    return with_values(matrix, np.ones(matrix.nnz))
 
 
 def elimination_order(links: sparse.csr_array) -> tuple[Array, float, float]:
@@ -72,7 +68,7 @@ def elimination_order(links: sparse.csr_array) -> tuple[Array, float, float]:
     links those to each other. What is left when that stops paying is counted as dense.
     """
     rng, left = np.random.RandomState(0), np.arange(links.shape[0])
-    links = sparse.csr_array(links + sparse.eye_array(len(left)), dtype=bool)
+    links = (links + sparse.eye_array(len(left), format="csr")) != 0
     order, fill, work = [], 0.0, 0.0
     while len(left):
         degrees = np.diff(links.indptr)
@@ -96,7 +92,7 @@ def _sparse_plan(matrix: sparse.csr_array) -> Plan:
         work = 3 * fill**2 / n
     else:
         # Rounding can cancel an entry on one side of the diagonal only.
-        order, fill, work = elimination_order(_pattern(matrix) + _pattern(matrix).T)
+        order, fill, work = elimination_order(abs(matrix) + abs(matrix).T)
     seconds = SPARSE * (work + 400 * (fill + n)) if fill <= _MAX_FILL else np.inf
     build = partial(_factor_sparsely, matrix, order)
     return Plan(seconds, 3 * STREAMED * (fill + 5 * n), build)

@@ -18,8 +18,8 @@ ROUNDING = 2e-6
 # The Gram matrix holds 16-bit integers, since reading it is what solvers wait for.
 # These are the integer that stands for 1, and a bound on the error of an entry.
 GRAM_ONE, GRAM_ROUNDING = 32_000, 4e-5
-# Fewer signals than this are not worth waiting for a kernel to compile.
-MANY_SIGNALS = 16
+# Fewer signals, or entries of a basis, are not worth waiting for a kernel to compile.
+MANY_SIGNALS, _SMALL_BASIS = 16, 2**20
 # A sparse ΦU is stored densely up to this many entries, which is faster.
 _MAX_DENSE = 2**22
 _MAX_GRAM_BYTES = 2**28
@@ -42,7 +42,7 @@ def unit_rows(Y: Array) -> tuple[Array, Array]:
 
 def combine_rows(weights: Array, rows: Array, out: Array) -> None:
     """Set `out` to ``weights @ rows``, in time linear in the nonzero weights."""
-    if len(weights) < MANY_SIGNALS or rows.size < 2**18:
+    if len(weights) < MANY_SIGNALS or rows.size < _SMALL_BASIS:
         used = weights.any(axis=0)
         out[:] = weights[:, used] @ rows[used]
     else:
@@ -106,9 +106,8 @@ class Dictionary:
     ) -> Self:
         """Multiply Φ and the basis."""
         floor = 1e-11 * np.abs(matrix.data).max(initial=0)
-        if sparse.issparse(vectors):
-            atoms = sparse.csr_array(vectors @ matrix.T)
-            return cls(atoms, vectors, row_norms(vectors), floor)
+        if sparse.issparse(vectors) or vectors.size < _SMALL_BASIS:
+            return cls(vectors @ matrix.T, vectors, row_norms(vectors), floor)
         atoms = np.empty((len(vectors), matrix.shape[0]))
 
         def fill(band: slice) -> Array:

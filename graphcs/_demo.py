@@ -142,7 +142,7 @@ def _draw(path: Path, search: GridSearchCV, bunny: Pipeline, X: Any) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(11, 7.5), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=[5, 4])
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[5, 4])[:, 0]
     left, right = top.subplots(1, 2)
     top.suptitle("Sparse signals on the Minnesota roads", weight="bold")
     plotting.plot_sampling(search, ax=left)

@@ -14,7 +14,7 @@ from graphcs._runtime.aliases import Array
 from graphcs.solvers._dictionary import Dictionary, row_norms, unit_rows
 
 # Basis vectors beyond the number of sums. On real networks with few sums, ten lower
-# the error by 5%, and more gain little.
+# the error by 4%, and more gain little.
 EXTRA_VECTORS = 10
 # Noise variances, relative to the first coefficients. Steps of 100 cost 4% in error,
 # and the last level is near the rounding error of the Gram matrix.

@@ -6,6 +6,7 @@ import numpy as np
 
 from graphcs._input.params import check_amount, check_count, is_auto
 from graphcs._runtime.aliases import Array, MatrixLike
+from graphcs._runtime.parallel import blas_threads_for
 from graphcs._runtime.warn import warn
 from graphcs.exceptions import RecoveryWarning
 from graphcs.graph._basis import is_smooth, named_basis, real_atoms
@@ -168,7 +169,8 @@ class LeastSquaresRecovery(BasisRecovery):
         matrix, (real, mix) = self.operator_.matrix, real_atoms(basis)
         self._check_size(real.shape[1])
         overlaps = (matrix @ matrix.T).toarray()
-        found, left = find_support(Dictionary.of(matrix, real.T), overlaps, Y)
+        with blas_threads_for(len(overlaps)):
+            found, left = find_support(Dictionary.of(matrix, real.T), overlaps, Y)
         self._noise = np.zeros(2)  # so that without a shared support, rows are doubted
         if left <= _MOST_LEFT:
             self._noise = typical_noise(Dictionary.of(matrix, real[:, found].T), Y)
@@ -215,7 +217,8 @@ class LeastSquaresRecovery(BasisRecovery):
         overlaps = (matrix @ matrix.T).toarray()
 
         def solve(Y: Array, out: Array) -> Array:
-            errors = fit_bandlimited(dictionary, overlaps, Y, out)
+            with blas_threads_for(len(overlaps)):
+                errors = fit_bandlimited(dictionary, overlaps, Y, out)
             return np.where(errors <= FAR_OFF, SOLVED, DOUBTED)
 
         return solve

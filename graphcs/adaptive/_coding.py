@@ -52,7 +52,7 @@ def first_memory(counts: Array) -> Array:
     """Return a new coder's memory, which expects each sum as often as in training."""
     memory = np.zeros(_BY_SUM + len(counts), np.int64)
     memory[_CONTROL] = -6 * _ONE
-    bit_lengths = np.frexp(np.r_[counts + 1, (counts + 1).sum()])[1]
+    bit_lengths = np.frexp(np.append(counts + 1, (counts + 1).sum()))[1]
     memory[_BY_SUM:] = (bit_lengths[:-1] - bit_lengths[-1]).clip(-16) * _ONE
     return memory
 
@@ -107,11 +107,16 @@ def decode_outlined(
     """Read a block of format 2, and update `memory`; None if no encoder wrote it."""
     coder, past, c = _reader(code), _of_outlines(model, memory), model.atoms.shape[1]
     count, is_void = _code_size(coder, past, 1, False)
-    block = Block.blank(model, 0 if is_void else count)
     series = np.zeros((1 + has_season, count), np.int64)
-    outline = Outline(series, np.zeros((len(block.codes), c), bool))
-    _code_outline(coder, past, *outline)
-    _code_block(coder, memory, c, block)
+    block, outline = (
+        Block.blank(model, count),
+        Outline(series, np.ones((count, c), bool)),
+    )
+    _code_outline(coder, past, series, outline.absent[: 0 if is_void else count])
+    if is_void:
+        block.holds[:] = 1
+    else:
+        _code_block(coder, memory, c, block)
     return (block, outline) if len(code) <= coder.registers[2] else None
 
 

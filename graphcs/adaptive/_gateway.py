@@ -64,6 +64,7 @@ class Gateway(End):
     """
 
     _format = "graphcs.Gateway"
+    _counters = ("_n_rows", "_n_blocks", "_counts_rows")
 
     def __init__(
         self,
@@ -80,11 +81,10 @@ class Gateway(End):
         self._link = link = self._links[self._number]
         self.aggregator, self.members = link.name, list(link.members)
         self.max_bytes, self.refresh_every = max_bytes, refresh_every
-        self._channel, self._n_rows, self._n_blocks = link.first(), 0, 0
+        self._channels, self._n_rows, self._n_blocks = [link.first()], 0, 0
         self._scale: Scale | None = None
         self._counts_rows, self._was_resumed = True, resume is not None
-        if resume is not None:
-            self._resume(resume)
+        self._resume(resume)
 
     def send(self, rows: MatrixLike, refresh: bool = False) -> bytes:
         """Code the next block of instants. After an error, the state is as it was.
@@ -102,12 +102,12 @@ class Gateway(End):
         packet : bytes
             With nothing to say it has three, so that silence always means a loss.
         """
-        link, every = self._link, self.refresh_every
+        link, (before,), every = self._link, self._channels, self.refresh_every
         is_key = check_flag("refresh", refresh)
         X, index = self._read_rows(rows)
         given = self._read_times(index)
         scale, times = given or (Scale(), self._n_rows + np.arange(len(X)))
-        n_last, step, last_tick, phase = last_outline(link.model, self._channel.memory)
+        n_last, step, last_tick, phase = last_outline(link.model, before.memory)
         self._check_order(scale, times, last_tick)
         scale, ticks = scale.fitted(times, self._scale)
         phases = self._tracking.phases(index, len(X), self._n_rows)
@@ -116,7 +116,7 @@ class Gateway(End):
 
         # A gateway that is new, or whose file is older than these rows, may have sent
         # packets that it knows nothing of. It starts afresh, at an unrelated count.
-        is_overdue = int(ticks[-1]) - last_tick > (n_last + 0.5) * step
+        is_overdue = int(ticks[0]) - last_tick > 1.5 * step or len(X) > n_last
         is_fresh = self._scale is None or (self._was_resumed and is_overdue)
         is_key |= is_fresh or scale != self._scale
         is_key |= bool(every and self._n_blocks % every == 0)
@@ -126,13 +126,13 @@ class Gateway(End):
             phase *= not is_key
             series.append(phase + np.cumsum(np.diff(phases, prepend=phase) % n_phases))
         body, channel = self._write(Z, np.array(series), scale if is_key else None)
-        check = zlib.crc32(body) if is_fresh else self._channel.check
+        check = zlib.crc32(body) if is_fresh else before.check
         packet = Packet.write(link.seed, body, check, is_key)
         if packet.is_key != is_key:  # by a chance in millions, it would be misread
             return self.send(rows, refresh=True)
         channel.check = packet.next_check(check)
 
-        self._channel, self._scale = channel, scale
+        self._channels, self._scale = [channel], scale
         self._n_rows, self._n_blocks = self._n_rows + len(X), self._n_blocks + 1
         self._counts_rows, self._was_resumed = given is None, False
         return packet.data
@@ -163,11 +163,10 @@ class Gateway(End):
             raise ValueError(
                 "These rows have no times, but the last had. Pass a table with times."
             )
-        if given and given[0].kind == INTEGERS and self._counts_rows:
-            # Each new table numbers its rows from 0 again.
-            is_numbered = getattr(index, "name", None) is None and is_default(index)
-            return None if is_numbered else given
-        return given
+        # Each new table numbers its rows from 0 again, in an index without a name.
+        is_own = not self._counts_rows or getattr(index, "name", None) is not None
+        is_numbered = given and given[0].kind == INTEGERS and is_default(index)
+        return None if is_numbered and not is_own else given
 
     def _check_order(self, scale: Scale, times: Array, last_tick: int) -> None:
         if (last := self._scale) is not None:
@@ -190,8 +189,9 @@ class Gateway(End):
         self, Z: Array, series: Array, scale: Scale | None
     ) -> tuple[bytes, Channel]:
         """Return a body that fits, and the new channel. A key frame has a `scale`."""
-        start = scale.pack() if scale else b""
-        before = self._link.restarted(self._channel) if scale else self._channel
+        start, (before,) = scale.pack() if scale else b"", self._channels
+        if scale and self._n_blocks:
+            before = self._link.restarted(before)
         used = KEY_HEADER + len(start) if scale else HEADER
         room = (self.max_bytes or np.inf) - used
         for values, outline in _ever_shorter(Z, series):
@@ -204,22 +204,18 @@ class Gateway(End):
             "times in a coarser unit, and in UTC."
         )
 
-    def _export(self) -> tuple[dict[str, Any], list[Channel]]:
-        entries = {"n_rows": self._n_rows, "n_blocks": self._n_blocks}
-        entries |= {"cluster": self._number, "counts_rows": self._counts_rows}
-        return entries | {"scale": self._scale}, [self._channel]
+    def _export(self) -> dict[str, Any]:
+        return super()._export() | {"cluster": self._number, "scale": self._scale}
 
-    def _restore(self, entries: dict[str, Any]) -> list[Channel]:
+    def _restore(self, entries: dict[str, Any]) -> None:
         if entries["cluster"] != self._number:
             raise Refused(
                 f"The file was saved by the gateway "
                 f"{self._links[entries['cluster']].name!r}, and this is "
                 f"{self.aggregator!r}. Give each gateway a file of its own."
             )
-        self._n_rows, self._n_blocks = int(entries["n_rows"]), int(entries["n_blocks"])
-        self._counts_rows = bool(entries["counts_rows"])
+        super()._restore(entries)
         self._scale = entries["scale"] and Scale(*entries["scale"])
-        return [self._channel]
 
 
 def _ever_shorter(Z: Array, series: Array) -> Iterator[tuple[Array, Outline]]:

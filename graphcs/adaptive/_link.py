@@ -167,11 +167,13 @@ class Link:
 
 
 class End:
-    """An end of the link. A subclass says what its file holds."""
+    """An end of the link, with a file of its `_counters` and its `_channels`."""
 
     _format: ClassVar[str]
     _version: ClassVar[int] = 1
     _is_timed: ClassVar[bool] = True  # as packets are in format 2
+    _counters: ClassVar[tuple[str, ...]] = ()
+    _channels: list[Channel]
 
     def __init__(self, source: Any) -> None:
         self.operator = find_operator(source)
@@ -203,34 +205,37 @@ class End:
             )
         return int(number)
 
-    def _export(self) -> tuple[dict[str, Any], list[Channel]]:
-        """Return the entries of the file's header, and the channels."""
-        raise NotImplementedError
+    def _export(self) -> dict[str, Any]:
+        """Return the entries of the file's header."""
+        return {name[1:]: getattr(self, name) for name in self._counters}
 
-    def _restore(self, entries: dict[str, Any]) -> list[Channel]:
-        """Take those entries back, and return the channels that the arrays fill."""
-        raise NotImplementedError
+    def _restore(self, entries: dict[str, Any]) -> None:
+        """Take those entries back. The channels are then filled in place."""
+        for name in self._counters:
+            setattr(self, name, int(entries[name[1:]]))
 
     def save(self, path: File) -> None:
         """Write the state to one ``.npz`` file, to go on from with ``resume=path``.
 
         The file appears whole or not at all, and does not grow with the rows.
         """
-        entries, channels = self._export()
-        entries["fingerprint"] = self._tracking.fingerprint
+        entries = self._export() | {"fingerprint": self._tracking.fingerprint}
+        channels = self._channels
         arrays = {name: np.concatenate(parts) for name, parts in _arrays(channels)}
         arrays["crc"] = np.array([channel.check for channel in channels], np.int64)
         write_archive(path, self._format, self._version, entries, arrays)
 
-    def _resume(self, path: File) -> None:
+    def _resume(self, path: File | None) -> None:
+        if path is None:
+            return
         with read_archive(path, self._format, self._version) as (entries, arrays):
             if entries["fingerprint"] != self._tracking.fingerprint:
                 raise Refused(
                     f"{path} was saved with another operator. Load the one that it was "
                     "made with, or start afresh without the file."
                 )
-            channels = self._restore(entries)
-            for name, parts in _arrays(channels):
+            self._restore(entries)
+            for name, parts in _arrays(channels := self._channels):
                 ends = np.cumsum([len(part) for part in parts])
                 if arrays[name].shape != (ends[-1],):
                     raise ValueError(f"its {name} has the wrong size")

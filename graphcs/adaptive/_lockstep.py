@@ -4,7 +4,7 @@ import struct
 import zlib
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -38,28 +38,7 @@ def _header(crc: int) -> bytes:
     return struct.pack("<H", crc & 0xFFFF)
 
 
-class _AllClusters(End):
-    _is_timed = False
-    # The integer attributes that a file holds beside the channels.
-    _counters: ClassVar[tuple[str, ...]]
-
-    def __init__(self, source: Any, resume: File | None) -> None:
-        super().__init__(source)
-        self._channels = [link.first() for link in self._links]
-        if resume is not None:
-            self._resume(resume)
-
-    def _export(self) -> tuple[dict[str, Any], list[Channel]]:
-        return {key[1:]: getattr(self, key) for key in self._counters}, self._channels
-
-    def _restore(self, entries: dict[str, Any]) -> list[Channel]:
-        entries.setdefault("decoded_to", entries["n_rows"])  # new in version 2
-        for key in self._counters:
-            setattr(self, key, int(entries[key[1:]]))
-        return self._channels
-
-
-class Sender(_AllClusters):
+class Sender(End):
     """Turn blocks of readings into one packet for each aggregator.
 
     It picks the same sums as the sampler's ``transform``, and goes on from one call to
@@ -87,7 +66,7 @@ class Sender(_AllClusters):
     [4, 2]
     """
 
-    _format = "graphcs.Sender"
+    _format, _is_timed = "graphcs.Sender", False
     _counters = ("_n_rows", "_n_blocks")
 
     def __init__(
@@ -101,7 +80,9 @@ class Sender(_AllClusters):
         check_sending(max_bytes, refresh_every)
         self.max_bytes, self.refresh_every = max_bytes, refresh_every
         self._n_rows = self._n_blocks = 0
-        super().__init__(operator, resume)
+        super().__init__(operator)
+        self._channels = [link.first() for link in self._links]
+        self._resume(resume)
 
     def send(
         self, rows: MatrixLike, refresh: Iterable[Hashable] = ()
@@ -148,7 +129,7 @@ class Sender(_AllClusters):
         return packets
 
 
-class Receiver(_AllClusters):
+class Receiver(End):
     """Turn the packets of a `Sender` into estimates, each with a bound that is true.
 
     A packet that is lost, repeated, late, damaged or made with another operator puts
@@ -177,8 +158,7 @@ class Receiver(_AllClusters):
     (array([[3., 0.]]), array([[0.5, 0.5]]))
     """
 
-    _format = "graphcs.Receiver"
-    _version = 2
+    _format, _version, _is_timed = "graphcs.Receiver", 2, False
     _counters = ("_n_rows", "_ahead", "_last_call", "_decoded_to")
 
     def __init__(self, operator: Any, *, resume: File | None = None) -> None:
@@ -186,7 +166,14 @@ class Receiver(_AllClusters):
         self._ahead = 0  # the rows by which the last key frames were ahead of that
         self._decoded_to = 0  # the end of the last block of which a packet was used
         self._last_call = 0  # a CRC of its packets
-        super().__init__(operator, resume)
+        super().__init__(operator)
+        self._channels = [link.first() for link in self._links]
+        self._resume(resume)
+
+    def _restore(self, entries: dict[str, Any]) -> None:
+        super()._restore(
+            {"decoded_to": entries["n_rows"]} | entries
+        )  # new in version 2
 
     @property
     def out_of_step(self) -> list[Hashable]:

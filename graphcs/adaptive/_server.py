@@ -10,7 +10,7 @@ from graphcs._input.labels import labelled
 from graphcs._runtime.aliases import Array
 from graphcs.adaptive._coding import decode_outlined
 from graphcs.adaptive._link import HEADER, KEY_HEADER, Channel, End, Link, Packet
-from graphcs.adaptive._model import clip, restore
+from graphcs.adaptive._model import clip
 from graphcs.adaptive._ticks import Scale
 from graphcs.sensing._archive import File
 
@@ -101,8 +101,7 @@ class Server(End):
         super().__init__(operator)
         self.aggregators = [link.name for link in self._links]
         self._inboxes = [_Inbox(link) for link in self._links]
-        if resume is not None:
-            self._resume(resume)
+        self._resume(resume)
 
     @property
     def out_of_step(self) -> list[Hashable]:
@@ -137,15 +136,15 @@ class Server(End):
         scale = inbox.chains[-1].scale if inbox.chains else Scale()
         return Report(scale.index(ticks), nodes, X, bounds)
 
-    def _export(self) -> tuple[dict[str, Any], list[Channel]]:
-        return {"gateways": [i.export() for i in self._inboxes]}, self._channels()
+    def _export(self) -> dict[str, Any]:
+        return {"gateways": [inbox.export() for inbox in self._inboxes]}
 
-    def _restore(self, entries: dict[str, Any]) -> list[Channel]:
+    def _restore(self, entries: dict[str, Any]) -> None:
         for inbox, saved in zip(self._inboxes, entries["gateways"], strict=True):
             inbox.restore(saved)
-        return self._channels()
 
-    def _channels(self) -> list[Channel]:
+    @property
+    def _channels(self) -> list[Channel]:  # type: ignore[override]
         return [chain.channel for inbox in self._inboxes for chain in inbox.chains]
 
 
@@ -231,13 +230,8 @@ class _Inbox:
         if decoded is None:
             return None
         block, (series, absent) = decoded
-        phases = series[-1] % n_phases
-        if len(absent):
-            X, bounds = link.read(channel.state, block, phases)
-            bounds[absent] = np.inf
-        else:
-            Z = np.tile(channel.state.z, (len(phases), 1))
-            X, bounds = restore(link.cluster, Z, phases), np.full(Z.shape, np.inf)
+        X, bounds = link.read(channel.state, block, series[-1] % n_phases)
+        bounds[absent] = np.inf
         channel.check, chain.channel = packet.next_check(channel.check), channel
         seen = self.seen[int(packet.is_key)]
         seen[:] = np.append(seen[1:], packet.identity)

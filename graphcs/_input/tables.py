@@ -184,6 +184,8 @@ def _is_index(column: Array) -> bool:
 
 def _refuse_unsplit(frame: Any, name: str) -> None:
     """Notice a text file whose lines were each read as one field."""
+    if frame.shape[1] > 1:
+        return
     fields = [str(f) for f in (frame.index.name, *frame.columns[:2]) if f is not None]
     found = set(fields[0]) & {";", "\t"} if len(fields) == 1 else None
     if found and (frame.shape[1] == 0 or as_numbers(frame.iloc[:, 0]) is None):
@@ -194,6 +196,9 @@ def _refuse_unsplit(frame: Any, name: str) -> None:
 
 
 def _frame_values(frame: Any, name: str) -> Array:
+    # For a small block of a stream, listing the columns' types takes longer than this.
+    if frame.size <= 2**14 and (values := frame.to_numpy()).dtype.kind == "f":
+        return values
     kinds = set(frame.dtypes)
     if all(isinstance(kind, np.dtype) and kind.kind in "fiu" for kind in kinds):
         return frame.to_numpy()  # often without a copy

@@ -156,10 +156,10 @@ def bytes_an_hour(fields: list[Field], deltas: list[float]) -> None:
 
 
 def faults(fields: list[Field], deltas: list[float]) -> None:
-    """Only the first 800 test rows are sent."""
+    """Only the first 400 test rows are sent."""
     rows = []
     for field, delta in zip(fields, deltas, strict=True):
-        operator, table = fitted(field, delta), field.test.iloc[:800]
+        operator, table = fitted(field, delta), field.test.iloc[:400]
         sound = simulate(operator, table, Faults())
         for event, mix in EVENTS.items():
             outcome = simulate(operator, table, mix)

@@ -1,7 +1,7 @@
 """A block of codes as bytes, by adaptive binary range coding.
 
-docs/packets.md gives the format to the bit. It uses only integers, so every machine
-reads it alike. One routine both writes and reads, which keeps the two in step.
+docs/packets.md describes the formats. They use only integers, so every machine reads
+them alike. One routine both writes and reads, which keeps the two in step.
 """
 
 from typing import NamedTuple

@@ -18,6 +18,7 @@ from graphcs.adaptive._link import (
     KEY_HEADER,
     Channel,
     End,
+    Link,
     Packet,
     check_sending,
 )
@@ -78,7 +79,7 @@ class Gateway(End):
         check_sending(max_bytes, refresh_every)
         super().__init__(operator)
         self._number = self._find(aggregator, "The aggregator is")
-        self._link = link = self._links[self._number]
+        self._link = link = Link(self._sums, self._number, self._is_timed)
         self.aggregator, self.members = link.name, list(link.members)
         self.max_bytes, self.refresh_every = max_bytes, refresh_every
         self._channels, self._n_rows, self._n_blocks = [link.first()], 0, 0
@@ -153,6 +154,7 @@ class Gateway(End):
             )
         settings: Any = {"name": "rows", "unit": "member", "single": True}
         settings["labels"] = labels_to_match(table, members, "Gateway")
+        settings["scan"] = False  # standardize refuses infinity, and names the node
         values, _, index = read_rows(table, len(members), "Gateway", **settings)
         return dense(values), index
 

@@ -7,6 +7,7 @@ import zlib
 from bisect import bisect_left
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -187,9 +188,13 @@ class End:
             )
         given = [getattr(step, "bounds", None) for step in fitted_steps(source)]
         self._limits = check_bounds(given[-1] if given else None)
-        self._tracking, numbers = sums.tracking, range(len(sums.clusters))
-        self._links = [Link(sums, number, self._is_timed) for number in numbers]
-        self._numbers = {link.name: i for i, link in enumerate(self._links)}
+        self._sums, self._tracking = sums, sums.tracking
+        names = sums.labels or range(sums.matrix.shape[1])
+        self._numbers = {names[c.aggregator]: i for i, c in enumerate(sums.clusters)}
+
+    @cached_property
+    def _links(self) -> list[Link]:
+        return [Link(self._sums, i, self._is_timed) for i in self._numbers.values()]
 
     def _find(self, aggregator: Hashable, what: str) -> int:
         """Give the number of an aggregator's cluster."""

@@ -134,7 +134,7 @@ class Server(End):
         ticks, X, bounds = map(np.concatenate, zip(nothing, *blocks, strict=True))
         clip(X, bounds, self._limits)
         scale = inbox.chains[-1].scale if inbox.chains else Scale()
-        return Report(scale.index(ticks), nodes, X, bounds)
+        return Report(scale.to_index(ticks), nodes, X, bounds)
 
     def _export(self) -> dict[str, Any]:
         return {"gateways": [inbox.export() for inbox in self._inboxes]}

@@ -66,7 +66,7 @@ class Scale(NamedTuple):
         dtype = {INTEGERS: "i8", _FLOATS: "f8"}.get(self.kind, f"{letter}8[{unit}]")
         return (ticks * self._factor).view(dtype)
 
-    def index(self, ticks: Array) -> Any:
+    def to_index(self, ticks: Array) -> Any:
         """Return times in their zone, as a pandas Index, or without pandas an array."""
         times: Any = self.times(ticks)
         if _has_pandas():

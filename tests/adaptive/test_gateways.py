@@ -260,6 +260,21 @@ def test_a_gateway_whose_file_is_behind_its_rows_starts_afresh(pipe, ends):
     assert blocks_in(server.receive("a", gateway.send(block(2)))) == [2]
 
 
+@pytest.mark.parametrize("n_unsaved", [1, 3, 20])
+def test_a_crash_without_times_costs_two_blocks(pipe, ends, n_unsaved):
+    (gateway, server), X = ends, TABLE.to_numpy()
+    for number in range(n_unsaved + 1):
+        server.receive("a", gateway.send(X[number]))
+        if number == 0:
+            file = saved(gateway)
+    gateway, sizes = Gateway(pipe, "a", resume=file), []
+    for row in X[300:330]:
+        report = server.receive("a", gateway.send(row, "a" in server.out_of_step))
+        assert (abs(report.estimate - row) <= 0.3).all()
+        sizes.append(len(report))
+    assert sizes == [0, 0] + [1] * 28
+
+
 def test_a_packet_that_could_follow_either_of_two_pasts_is_not_believed(
     pipe, ends, rng
 ):
@@ -357,7 +372,7 @@ def test_a_refused_call_changes_nothing(pipe, ends):
         (lambda: gateway.send(rows.to_numpy()), "have no times"),
         (lambda: gateway.send(rows.tz_localize("UTC")), "Keep to one kind"),
         (lambda: gateway.send(rows.assign(c=1e30)), "rounding of node 'c'"),
-        (lambda: gateway.send(rows.assign(c=np.inf)), "infinity"),
+        (lambda: gateway.send(rows.assign(c=np.inf)), "Node 'c' reads inf"),
         (lambda: gateway.send(rows[:0]), "0 sample"),
         (lambda: gateway.send(np.zeros((2**16, 6))), "at most 65,535 rows"),
         (lambda: gateway.send(rows, refresh=["a"]), "refresh must be"),

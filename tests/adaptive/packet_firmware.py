@@ -1,7 +1,7 @@
 """Reference decoders for one cluster, and the simplest valid encoder.
 
-They follow docs/packets.md line by line, and use nothing of graphcs. All arithmetic on
-readings is in float64: in float32, z drifts from the sender's, and breaks the bound.
+They follow docs/packets.md, and use nothing of graphcs. All arithmetic on readings is
+in float64: in float32, z drifts from the sender's, and breaks the bound.
 """
 
 import hashlib
@@ -159,6 +159,28 @@ class Decoder(Cluster):
         return self.block()
 
     def block(self):
+        """Read an outline, and then its instants.
+
+        Here weights move without the >> 3, and the first of each pair starts at −3 ×
+        65536, except member[i][1]. A flag is a learned bit with a pair of its own. An
+        integer is a plain sign, a plain length L of 6 bits, and v = 2ᴸ⁻¹ plus L − 1
+        plain bits, or 0; if negative, it is −1 − v.
+
+        1. In a key frame, or if a flag is 1, read a plain bit void, and the number of
+           rows as gamma(15). Otherwise that number stays.
+        2. Read the ticks, then the phases if the season has several, each with its own
+           flags and a stride that starts at 1. A key frame's first value is an integer.
+           If the flag uneven is 1, add an integer to stride. Each further value is the
+           last plus stride; if uneven, a flag of 1 adds an integer. Ticks wrap as
+           int64, and phases at the season's length. A void block ends here, with no
+           bounds.
+        3. Members start present (a = 0), with age 16. For each row, read a learned bit
+           with lately[its last two values] and fresh[min(absent members younger than 2,
+           2)]. If it is 1, read whether each member i flips, with member[i][a] and
+           group[a][(age > 0) + (age > 3) + (age > 15)][s]. If f of the n earlier
+           members with that a flipped, s = (8f + 4) // (n + 1), or 0 if f = 0. A flip
+           sets the age to 0, and any other row adds 1.
+        """
         rows, is_void = self.rows, False
         if not rows or self.flag("resized"):
             is_void, rows = self.bit(), self.gamma(15)

@@ -140,7 +140,7 @@ def short(value: float) -> str:
 def _candidates(
     graph: Graph, m: int | None, max_error: float | None, seed: Seed
 ) -> dict[str, Pipeline]:
-    def adaptive(**reach: int) -> Pipeline:
+    def adaptive(**reach: Any) -> Pipeline:
         sampler = sampling.AdaptiveLocalAggregationSampler
         return make_pipeline(
             sampler(graph, m, max_error=max_error, **reach), recovery.TrackingRecovery()

@@ -7,12 +7,7 @@ from scipy import linalg, sparse, special
 
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.parallel import slices
-from graphcs.solvers._dictionary import (
-    MANY_SIGNALS,
-    Dictionary,
-    row_norms,
-    unit_rows,
-)
+from graphcs.solvers._dictionary import MANY_SIGNALS, Dictionary, row_norms, unit_rows
 from graphcs.solvers._kernels import pursue_all
 
 # NumPy takes this many steps in about 0.1 s. The kernel takes seconds to compile.
@@ -31,10 +26,10 @@ def pursue(
     """
     residual, path = y.copy(), [float(np.linalg.norm(y))]
     chosen: list[int] = []
-    Q = np.empty((most, len(y)))
+    Q = np.empty((32, len(y)))
     while (k := len(chosen)) < most and path[-1] > tol:
         best = dictionary.best_atom(residual)
-        new = dictionary.take([best])[0] * dictionary.scale[best]
+        new = dictionary.take(slice(best, best + 1))[0] * dictionary.scale[best]
         if abs(new @ residual) <= 1e-12 * path[-1]:
             break
         for _ in range(2):  # Gram-Schmidt, again if it cancels much of the atom
@@ -43,6 +38,7 @@ def pursue(
                 break
         if length <= 1e-10:
             break
+        Q = Q if k < len(Q) else np.vstack([Q, Q])  # room for as many again
         Q[k] = new / length
         residual -= (Q[k] @ residual) * Q[k]
         chosen.append(best)
@@ -112,11 +108,10 @@ class Pursuit:
         return paths
 
 
-# The k-th atom is kept if chance alone would offer fewer such atoms than the first
-# number times k² times the relative residual, and the second. With many atoms and
-# much noise, true ones lie near the noise, and a false one adds little to the error.
-# Of 240 settings on four kinds of graph, one then had over 1.25 times the median error
-# of being told k. A fixed chance, as is usual, missed that more often.
+# The k-th atom is kept if chance alone would offer fewer atoms as good than both
+# `_MOST_FALSE` and `_LENIENCE` × k² × the relative residual. With many atoms and much
+# noise, true ones lie near the noise, and a false one adds little to the error. On 239
+# of 240 settings, that was within 1.25 times the median error of being told k.
 _LENIENCE, _MOST_FALSE = 0.3, 10
 # Two fits are about as good if their squared residuals differ by less than this many
 # noise variances.

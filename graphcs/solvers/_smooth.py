@@ -238,7 +238,7 @@ class Smoother:
             return self._direct(Y, self.tol, self.max_iter)
         # This start fits the measurements, so the residual is the roughness left.
         if self.solve_small:
-            X = self.spread @ self.solve_small(Y)
+            X = self.lift @ self.solve_small(Y)
         else:
             X = self.inverse * (self.transposed @ Y)
         verified = self._improve(X, Y, None) & self.is_trusted
@@ -259,8 +259,8 @@ class Smoother:
         limit = 1 + 3000 * STREAMED * (self.penalty.nnz + 2 * self.matrix.nnz)
         overlaps = (np.diff(self.transposed.indptr).astype(float) ** 2).sum()
         if overlaps < 1e9:
-            self.spread = sparse.csr_array(self.transposed * self.inverse)
-            small = self.matrix @ self.spread + sparse.eye_array(self.matrix.shape[0])
+            self.lift = sparse.csr_array(self.transposed * self.inverse)
+            small = self.matrix @ self.lift + sparse.eye_array(self.matrix.shape[0])
             with contextlib.suppress(np.linalg.LinAlgError):
                 if plan := plan_factor(small, 100, limit):
                     return plan.build()
@@ -269,7 +269,7 @@ class Smoother:
     def _precondition(self, R: Array) -> Array:
         Z = R * self.inverse
         if self.solve_small:
-            Z -= self.spread @ self.solve_small(self.matrix @ Z)
+            Z -= self.lift @ self.solve_small(self.matrix @ Z)
         return Z
 
     def _slope(self, X: Array, Y: Array | float) -> Array:

@@ -15,7 +15,6 @@ from sklearn.base import (
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from graphcs._input.arrays import labels_to_match, read_rows
 from graphcs._input.codes import warn_of_codes
 from graphcs._input.labels import (
     check_input_features,
@@ -23,7 +22,7 @@ from graphcs._input.labels import (
     record_feature_names,
     spell_like,
 )
-from graphcs._input.lazy import is_lazy, map_rows
+from graphcs._input.lazy import map_rows
 from graphcs._input.nodes import Nodes
 from graphcs._input.params import (
     all_or_nothing,
@@ -31,9 +30,9 @@ from graphcs._input.params import (
     check_flag,
     count_measurements,
 )
-from graphcs._input.tables import Table, read_table
+from graphcs._input.tables import Table, labels_to_match, read_rows, read_table
 from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
-from graphcs._runtime.arrays import dense
+from graphcs._runtime.arrays import dense, is_lazy
 from graphcs._runtime.warn import scoring, warn
 from graphcs.graph._dominating import default_count
 from graphcs.graph._graph import Graph, graph_and_signals

@@ -4,9 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from graphcs._input.arrays import check_pairing, labels_to_match, read_rows
 from graphcs._input.labels import find_labels, is_default
-from graphcs._input.tables import Table, read_table
+from graphcs._input.tables import (
+    Table,
+    check_pairing,
+    labels_to_match,
+    read_rows,
+    read_table,
+)
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import dense, fill_lost
 from graphcs._runtime.warn import scoring

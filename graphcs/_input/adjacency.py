@@ -16,7 +16,7 @@ from graphcs._input.labels import (
 )
 from graphcs._input.tables import Table, read_columns, read_table
 from graphcs._runtime.aliases import Array, GraphLike, Labels
-from graphcs._runtime.optional import is_instance
+from graphcs._runtime.arrays import is_instance
 from graphcs._runtime.warn import warn
 from graphcs.exceptions import DataWarning
 

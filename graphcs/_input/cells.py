@@ -8,7 +8,7 @@ import numpy as np
 
 from graphcs._input.labels import is_default, plain, quote
 from graphcs._runtime.aliases import Array
-from graphcs._runtime.optional import is_instance
+from graphcs._runtime.arrays import is_instance
 
 PIVOT = (
     "If it is a long table, with a row for each reading, give each node a column: "

@@ -25,7 +25,7 @@ from graphcs._input.tables import (
     read_table,
 )
 from graphcs._runtime.aliases import Array, Labels, MatrixLike
-from graphcs._runtime.optional import is_instance
+from graphcs._runtime.arrays import is_instance
 from graphcs._runtime.warn import warn
 from graphcs.exceptions import DataWarning
 

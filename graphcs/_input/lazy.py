@@ -8,16 +8,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from graphcs._input.arrays import check_shape
+from graphcs._input.tables import check_shape
 from graphcs._runtime.aliases import Array
-from graphcs._runtime.optional import is_instance
+from graphcs._runtime.arrays import is_lazy
 
 T = TypeVar("T")
-
-
-def is_lazy(X: object) -> bool:
-    """Tell whether `X` is a Dask array."""
-    return is_instance(X, "dask.array", "Array")
 
 
 def _call(block: Array, method: Callable[[Array], Array], meta: Array) -> Array:

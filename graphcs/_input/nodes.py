@@ -19,7 +19,7 @@ from graphcs._input.labels import (
 from graphcs._input.params import is_integer
 from graphcs._input.tables import Table, axis_labels, read_columns, read_table
 from graphcs._runtime.aliases import Array, Labels, MatrixLike
-from graphcs._runtime.optional import is_instance
+from graphcs._runtime.arrays import is_instance, is_lazy
 from graphcs._runtime.warn import warn
 from graphcs.exceptions import DataWarning
 
@@ -102,7 +102,7 @@ class Nodes(NamedTuple):
     def rows(self, table: MatrixLike, name: str) -> Any:
         """Return a matrix that has a row for each node, in node order if it fits."""
         values, columns, index = read_table(table, name)
-        if is_instance(values, "dask.array", "Array"):
+        if is_lazy(values):
             values = read_table(values.compute(), name).values
         keys = columns if values.ndim == 1 else index
         keys = None if keys is None else tuple(as_items(keys))

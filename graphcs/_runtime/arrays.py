@@ -1,11 +1,28 @@
-"""Steps on arrays that may be dense or sparse."""
+"""Telling kinds of array apart, and steps on those that may be dense or sparse."""
 
+import sys
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from graphcs._runtime.aliases import Array, MatrixLike
+
+
+def is_instance(value: object, module: str, name: str) -> bool:
+    """Tell whether `value` is a ``module.name``, without importing the module."""
+    kind = getattr(sys.modules.get(module), name, None)
+    return kind is not None and isinstance(value, kind)
+
+
+def is_frame(value: object) -> bool:
+    """Tell whether `value` is a pandas DataFrame."""
+    return is_instance(value, "pandas", "DataFrame")
+
+
+def is_lazy(X: object) -> bool:
+    """Tell whether `X` is a Dask array."""
+    return is_instance(X, "dask.array", "Array")
 
 
 def freeze(array: Any) -> Any:

@@ -12,17 +12,6 @@ from types import ModuleType
 _PYGSP_LOCK = threading.RLock()
 
 
-def is_instance(value: object, module: str, name: str) -> bool:
-    """Tell whether `value` is a ``module.name``, without importing the module."""
-    kind = getattr(sys.modules.get(module), name, None)
-    return kind is not None and isinstance(value, kind)
-
-
-def is_frame(value: object) -> bool:
-    """Tell whether `value` is a pandas DataFrame."""
-    return is_instance(value, "pandas", "DataFrame")
-
-
 def require(module: str, purpose: str) -> ModuleType:
     """Import an optional module, or say how to install it."""
     try:

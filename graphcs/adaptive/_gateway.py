@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from graphcs._input.arrays import labels_to_match, read_rows
 from graphcs._input.labels import is_default, quote
 from graphcs._input.params import check_flag
-from graphcs._input.tables import read_table
+from graphcs._input.tables import labels_to_match, read_rows, read_table
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import dense
 from graphcs.adaptive._coding import MAX_ROWS, Outline, last_outline

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from graphcs._input.arrays import refuse_infinity
-from graphcs._input.tables import Table
+from graphcs._input.tables import Table, refuse_infinity
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.arrays import dense, entry_rows
 from graphcs._runtime.parallel import slices

@@ -9,10 +9,10 @@ import numpy as np
 from sklearn.utils import Tags
 
 from graphcs._bases import LazySampler
-from graphcs._input.arrays import refuse_infinity
 from graphcs._input.labels import is_default, name_nodes, quote, spell_like
 from graphcs._input.nodes import Nodes
 from graphcs._input.params import check_amount, is_auto, is_integer
+from graphcs._input.tables import refuse_infinity
 from graphcs._runtime.aliases import Array, GraphLike, Labels
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.parallel import single_threaded_blas

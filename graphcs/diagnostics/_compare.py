@@ -8,8 +8,8 @@ import numpy as np
 from sklearn.pipeline import Pipeline, make_pipeline
 
 from graphcs import recovery, sampling
-from graphcs._input.arrays import read_rows
 from graphcs._input.params import check_amount, count_measurements
+from graphcs._input.tables import read_rows
 from graphcs._runtime.aliases import Array, GraphLike, MatrixLike, Seed
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.optional import require

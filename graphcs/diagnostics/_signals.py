@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from graphcs._input.arrays import read_rows
 from graphcs._input.codes import find_codes
+from graphcs._input.tables import read_rows
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import dense
 from graphcs._runtime.optional import require

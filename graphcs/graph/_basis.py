@@ -13,8 +13,8 @@ from graphcs._input.labels import quote
 from graphcs._input.nodes import Nodes, refuse_integer_mask
 from graphcs._input.params import check_choice, check_count
 from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
-from graphcs._runtime.arrays import dense, freeze
-from graphcs._runtime.optional import is_instance, quiet_pygsp
+from graphcs._runtime.arrays import dense, freeze, is_instance
+from graphcs._runtime.optional import quiet_pygsp
 from graphcs._runtime.parallel import run_watched
 from graphcs.graph._graph import (
     Graph,

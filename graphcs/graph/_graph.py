@@ -11,12 +11,11 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from graphcs._input.adjacency import read_adjacency, read_edges
-from graphcs._input.arrays import read_rows
 from graphcs._input.coordinates import check_coordinates, read_positions
 from graphcs._input.labels import check_labels
 from graphcs._input.nodes import Nodes, address_nodes
 from graphcs._input.params import check_amount, check_count, check_flag
-from graphcs._input.tables import Table
+from graphcs._input.tables import Table, read_rows
 from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
 from graphcs._runtime.arrays import dense, fill_with_means, freeze
 from graphcs.graph._build import (

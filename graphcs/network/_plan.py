@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphcs._input.arrays import read_rows
 from graphcs._input.coordinates import check_coordinates, read_positions
 from graphcs._input.params import check_amount
-from graphcs._input.tables import Table
+from graphcs._input.tables import Table, read_rows
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import dense, freeze
 from graphcs._runtime.optional import require

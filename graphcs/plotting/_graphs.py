@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from graphcs._input.arrays import check_rows
 from graphcs._input.labels import arrange
 from graphcs._input.params import is_integer
-from graphcs._input.tables import read_table
+from graphcs._input.tables import check_rows, read_table
 from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
 from graphcs._runtime.arrays import dense
 from graphcs.adaptive._operator import AdaptiveSums

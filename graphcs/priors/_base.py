@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from sklearn.base import BaseEstimator, clone
 
-from graphcs._input.arrays import read_rows
 from graphcs._input.labels import arrange
 from graphcs._input.nodes import Nodes
 from graphcs._input.params import check_amount, is_auto
+from graphcs._input.tables import read_rows
 from graphcs._runtime.aliases import Array, GraphLike, MatrixLike
 from graphcs._runtime.warn import warn as warn_user
 from graphcs.exceptions import DataWarning

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import sparse
 from scipy.stats import rankdata
 
-from graphcs._input.arrays import refuse_infinity
 from graphcs._input.labels import name_nodes
-from graphcs._input.lazy import is_lazy, reduce_rows
+from graphcs._input.lazy import reduce_rows
+from graphcs._input.tables import refuse_infinity
 from graphcs._runtime.aliases import Array, Labels
-from graphcs._runtime.arrays import dense, spread_rows
+from graphcs._runtime.arrays import dense, is_lazy, spread_rows
 from graphcs._runtime.parallel import slices
 from graphcs.graph._graph import Graph, graph_digest, origin_of, reordered, symmetrized
 from graphcs.graph._hops import bridged

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from graphcs._bases import LazySampler
-from graphcs._input.arrays import read_rows
 from graphcs._input.nodes import Nodes
+from graphcs._input.tables import read_rows
 from graphcs._runtime.aliases import Array, MatrixLike
 from graphcs._runtime.arrays import dense, fill_with_means, reader
 from graphcs.graph._basis import is_pca, real_atoms, resolve_basis

@@ -12,10 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from graphcs._input.labels import is_default, join_indexes
-from graphcs._input.lazy import is_lazy
 from graphcs._input.tables import Indexed, Table
 from graphcs._runtime.aliases import Labels
-from graphcs._runtime.arrays import dense
+from graphcs._runtime.arrays import dense, is_lazy
 from graphcs._runtime.warn import warn
 from graphcs.exceptions import DataWarning
 

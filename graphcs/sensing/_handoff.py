@@ -17,13 +17,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from graphcs._input.arrays import check_pairing, labels_to_match, read_rows
 from graphcs._input.codes import warn_of_codes
 from graphcs._input.labels import check_labels, find_labels, is_default, spell_like
-from graphcs._input.lazy import is_lazy
-from graphcs._input.tables import Table, read_table
+from graphcs._input.tables import (
+    Table,
+    check_pairing,
+    labels_to_match,
+    read_rows,
+    read_table,
+)
 from graphcs._runtime.aliases import Array, Labels, MatrixLike
-from graphcs._runtime.arrays import dense, fill_with_means
+from graphcs._runtime.arrays import dense, fill_with_means, is_lazy
 from graphcs._runtime.callers import find_callers, is_scikit_learns, needs_y
 from graphcs._runtime.warn import warn
 from graphcs.exceptions import DataWarning

@@ -5,8 +5,7 @@ from typing import Any
 
 from sklearn.frozen import FrozenEstimator
 
-from graphcs._input.arrays import labels_to_match, read_rows
-from graphcs._input.tables import Table, read_table
+from graphcs._input.tables import Table, labels_to_match, read_rows, read_table
 from graphcs._runtime.aliases import MatrixLike
 from graphcs.sensing._operator import SensingOperator
 

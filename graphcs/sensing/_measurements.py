@@ -6,12 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from graphcs._input.arrays import read_rows
 from graphcs._input.labels import arrange, find_labels, is_default, quote
-from graphcs._input.lazy import is_lazy, last_mapped
-from graphcs._input.tables import Table, read_table
+from graphcs._input.lazy import last_mapped
+from graphcs._input.tables import Table, read_rows, read_table
 from graphcs._runtime.aliases import Array, Labels, MatrixLike
-from graphcs._runtime.optional import is_frame, is_instance
+from graphcs._runtime.arrays import is_frame, is_instance, is_lazy
 from graphcs.sensing._carrier import OperatorCarrier, Source, Tag, tag_of_array, tagged
 from graphcs.sensing._operator import SensingOperator, sums_of
 

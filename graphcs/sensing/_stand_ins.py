@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from graphcs._input.arrays import refuse_infinity
+from graphcs._input.tables import refuse_infinity
 from graphcs._runtime.aliases import Array
 from graphcs._runtime.arrays import dense, spread_rows
 from graphcs._runtime.parallel import slices

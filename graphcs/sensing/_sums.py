@@ -12,9 +12,8 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import sparse
 
-from graphcs._input.arrays import read_rows, refuse_infinity
 from graphcs._input.lazy import map_rows
-from graphcs._input.tables import Table
+from graphcs._input.tables import Table, read_rows, refuse_infinity
 from graphcs._input.times import Clock
 from graphcs._runtime.aliases import Array, Labels
 from graphcs._runtime.arrays import dense, freeze, with_values

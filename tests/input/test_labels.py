@@ -26,7 +26,7 @@ from graphcs import (
     load_recovery,
 )
 from graphcs import RandomizedLocalAggregationSampler as Sampler
-from graphcs._input.arrays import read_rows
+from graphcs._input.tables import read_rows
 from graphcs.datasets import make_sparse_signals
 from graphcs.exceptions import DataWarning
 from graphcs.metrics import rmse

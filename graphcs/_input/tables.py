@@ -56,6 +56,8 @@ def read_table(X: MatrixLike, name: str, masked: float = np.nan) -> Table:
         return X
     if type(X) is np.ndarray and X.dtype.kind in "fiub":
         return Table(X)
+    if isinstance(X, Indexed) and X.dtype.kind in "fiub":
+        return Table(X.view(np.ndarray), None, X.index)
     if sparse.issparse(X) or is_lazy(X):
         return Table(X)
     X = _unwrap(X, name)

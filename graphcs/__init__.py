@@ -19,7 +19,7 @@ from graphcs.sampling import *  # noqa: F403
 from graphcs.sensing import Measurements, SensingOperator
 from graphcs.sensing._saving import load_recovery
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = ["Graph", "Measurements", "SensingOperator", "load_recovery"]
 __all__ += [

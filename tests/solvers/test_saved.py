@@ -1,5 +1,7 @@
 """Recoveries in a basis, and smooth recovery, through a file."""
 
+import json
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -13,7 +15,6 @@ from graphcs import (
     SparseBayesRecovery,
     load_recovery,
 )
-from graphcs.graph import _basis
 from tests.helpers import pipeline
 
 FOURIER = np.fft.fft(np.eye(60)) / np.sqrt(60)
@@ -41,18 +42,16 @@ BANDED = sparse.eye_array(60) + sparse.eye_array(60, k=7)
     ],
     ids=lambda recovery: type(recovery).__name__,
 )
-def test_a_loaded_recovery_gives_the_same_estimates(
-    recovery, graph, X, tmp_path, monkeypatch
-):
+def test_a_loaded_recovery_gives_the_same_estimates(recovery, graph, X, tmp_path):
     Y = np.array(pipeline(graph, 20, recovery).fit(X, X)[0].transform(X[:4]))
     Y[1, :3] = np.nan
     recovery.save(tmp_path / "receiver.npz")
-    for name in "named_basis", "_principal_axes":  # the file must hold the basis
-        monkeypatch.delattr(_basis, name)
     loaded = load_recovery(tmp_path / "receiver.npz")
     assert_array_equal(loaded.predict(Y), recovery.predict(Y))
     if hasattr(recovery, "coefficients"):
         assert_array_equal(loaded.coefficients(Y), recovery.coefficients(Y))
+        with np.load(tmp_path / "receiver.npz") as file:  # even a named basis is held
+            assert {"state.basis", "state.basis_data"} & set(file)
     else:
         assert loaded.alpha_ == recovery.alpha_
 
@@ -73,11 +72,22 @@ def test_a_loaded_recovery_gives_the_same_estimates(
     ],
 )
 def test_a_state_that_does_not_fit_the_operator_is_damage(
-    kind, change, graph, X, tmp_path, monkeypatch
+    kind, change, graph, X, tmp_path
 ):
-    recovery = pipeline(graph, 20, kind()).fit(X)[1]
-    state = recovery._export() | change
-    monkeypatch.setattr(recovery, "_export", lambda: state)
-    recovery.save(tmp_path / "receiver.npz")
+    pipeline(graph, 20, kind()).fit(X)[1].save(tmp_path / "receiver.npz")
+    with np.load(tmp_path / "receiver.npz") as file:
+        arrays = dict(file)
+    header, [(key, value)] = json.loads(arrays.pop("header").tobytes()), change.items()
+    arrays.pop(f"state.{key}", None)
+    if sparse.issparse(value):
+        header["sparse"][key] = [int(size) for size in value.shape]
+        for part in ("data", "indices", "indptr"):
+            arrays[f"state.{key}_{part}"] = getattr(value.tocsr(), part)
+    elif isinstance(value, np.ndarray):
+        arrays[f"state.{key}"] = value
+    else:
+        header["state"][key] = value
+    text = json.dumps(header | {"arrays": list(arrays)}).encode()
+    np.savez(tmp_path / "receiver.npz", header=np.frombuffer(text, np.uint8), **arrays)
     with pytest.raises(ValueError, match="damaged"):
         load_recovery(tmp_path / "receiver.npz")

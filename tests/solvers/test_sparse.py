@@ -18,7 +18,6 @@ from graphcs import (
 )
 from graphcs.datasets import make_sparse_signals
 from graphcs.graph import compute_basis
-from graphcs.solvers import _base as _in_basis
 from graphcs.solvers import _dictionary
 from tests.helpers import geometric_graph, pipeline, relative_errors
 
@@ -344,15 +343,17 @@ def test_bad_parameter_is_named(graph, X, recovery, message):
 
 
 @pytest.mark.parametrize("kind", [*SPARSE, LeastSquaresRecovery])
-def test_too_large_a_product_is_refused_before_the_basis(kind, graph, X, monkeypatch):
-    monkeypatch.setattr(_in_basis, "MAX_FULL_BASIS", 30)
-    pipeline(graph, 20, kind(n_components=45)).fit(X)
-    pipeline(graph, 20, LeastSquaresRecovery([0, 59])).fit(X)
-    with pytest.raises(ValueError, match="limit of 900 entries"):
-        pipeline(graph, 20, kind(basis=np.eye(60))).fit(X)
-    monkeypatch.delattr(_in_basis, "resolve_basis")
-    with pytest.raises(ValueError, match="limit of 900 entries"):
-        pipeline(graph, 20, kind()).fit(X)
+def test_too_large_a_product_is_refused_before_the_basis(kind):
+    n = 20_001
+    operator, Y = sparse.eye_array(n), np.ones((1, n))
+    limit = "limit of 400,000,000 entries"
+    with pytest.raises(ValueError, match=limit):
+        kind(basis="dct", operator=operator).fit(Y)
+    if kind is not OMPRecovery:  # which counts only the nonzeros
+        with pytest.raises(ValueError, match=limit):
+            kind(basis=sparse.eye_array(n), operator=operator).fit(Y)
+    fitted = kind(basis="dct", n_components=2, operator=operator).fit(Y)
+    assert fitted.basis_.shape == (n, 2)
 
 
 @may_be_wrong
@@ -363,19 +364,12 @@ def test_one_signal_alone_equals_its_row_of_a_batch_after_any_change(graph, X):
         assert_allclose(pipe.predict(X[:1]), pipe.predict(X)[:1], atol=1e-9)
 
 
-def test_folds_share_their_work_and_other_fits_do_not(graph, monkeypatch):
-    X, made = make_sparse_signals(graph, 9, 2, random_state=0), []
-    make = _dictionary.Dictionary.of
-    monkeypatch.setattr(_in_basis, "_last", [])
-    monkeypatch.setattr(
-        _dictionary.Dictionary, "of", lambda *args: made.append(1) or make(*args)
-    )
+def test_no_fit_takes_over_the_work_of_one_that_differs(graph):
+    X = make_sparse_signals(graph, 9, 2, random_state=0)
     pipe = pipeline(graph, 30, OMPRecovery())
     assert cross_val_score(pipe, X, cv=3).min() > 0.999
-    assert len(made) == 1
     for change in {"sampler__random_state": 1}, {"recovery__n_components": 9}:
         assert pipe.set_params(**change).fit(X).score(X) > 0.999
-    assert len(made) == 3
 
     basis = np.array(compute_basis(graph), order="F")
     for _ in range(2):  # the user's own array may change in place

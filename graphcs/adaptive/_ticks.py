@@ -75,7 +75,8 @@ class Scale(NamedTuple):
             return times
         zone = _find_zone(self.zone) if self.kind == _ZONED else dt.UTC
         if _has_pandas():
-            return times.tz_localize(dt.UTC).tz_convert(zone)
+            # By name, so that pandas 2 gives the kind of zone that its own times have.
+            return times.tz_localize(dt.UTC).tz_convert(getattr(zone, "key", zone))
         dates = times.astype("M8[us]").tolist()
         return np.array([d.replace(tzinfo=dt.UTC).astimezone(zone) for d in dates])
 

@@ -81,7 +81,7 @@ def test_a_report_as_a_long_table(ends):
     assert list(frame) == ["time", "node", "estimate", "bound"]
     wide = frame.pivot(index="time", columns="node")
     assert_array_equal(np.isinf(wide["bound"]), rows.isna())
-    assert (abs(wide["estimate"] - rows) <= 0.3).sum(axis=None) == 23
+    assert (abs(wide["estimate"] - rows) <= 0.3).to_numpy().sum() == 23
     assert server.receive("a", packet).to_frame().dtypes["time"] == HOURS.dtype
 
 

@@ -1,5 +1,6 @@
 """Times as the whole numbers, or *ticks*, that packets carry, and back."""
 
+import contextlib
 import datetime as dt
 import importlib.util
 import zlib
@@ -75,8 +76,12 @@ class Scale(NamedTuple):
             return times
         zone = _find_zone(self.zone) if self.kind == _ZONED else dt.UTC
         if _has_pandas():
-            # By name, so that pandas 2 gives the kind of zone that its own times have.
-            return times.tz_localize(dt.UTC).tz_convert(getattr(zone, "key", zone))
+            times = times.tz_localize(dt.UTC)
+            # Given a name that it knows, pandas 2 makes the kind of zone that its own
+            # times have.
+            with contextlib.suppress(KeyError):
+                return times.tz_convert(getattr(zone, "key", zone))
+            return times.tz_convert(zone)
         dates = times.astype("M8[us]").tolist()
         return np.array([d.replace(tzinfo=dt.UTC).astimezone(zone) for d in dates])
 

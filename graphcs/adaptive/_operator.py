@@ -95,11 +95,24 @@ class AdaptiveSums(Sums):
                 Y[rows.start + times, cluster.rows.start + sums] = values
         return Y
 
-    def recover(self, Y: Array, index: Any, in_order: bool = True) -> tuple[Array, ...]:
-        """Return the estimates that measurements give, and the bound on each."""
+    def receipt(self, Y: Array, index: Any) -> Array:
+        """Record in a row of bytes which sums each row holds, and at what phase."""
+        phases = self.tracking.phases(index, len(Y)).astype(np.uint32)
+        return np.c_[np.packbits(np.isnan(Y), axis=1), phases[:, None].view(np.uint8)]
+
+    def recover(
+        self, Y: Array, index: Any, in_order: bool = True, receipt: Array | None = None
+    ) -> tuple[Array, ...]:
+        """Return the estimates that measurements give, and the bound on each.
+
+        Some faults leave sums that fit all the same. The sender's `receipt` shows them.
+        """
         phases, n = self.tracking.phases(index, len(Y)), self.matrix.shape[1]
         X, bounds = np.empty((len(Y), n)), np.empty((len(Y), n))
         misfit, confirmed, eps = len(Y), np.zeros(n, int), float(np.finfo(Y.dtype).eps)
+        if receipt is not None:
+            is_same = self.receipt(Y, index)[: len(receipt)] == receipt[: len(Y)]
+            misfit = int(np.append(is_same.all(axis=1), False).argmin())
         for cluster in self.clusters:
             model, state = cluster.model, State.first(cluster.model)
             # Each row of Φ on x less its origin is this multiple of its atom on z.

@@ -13,7 +13,7 @@ from graphcs._runtime.arrays import dense
 from graphcs._runtime.parallel import single_threaded_blas
 from graphcs.adaptive._model import clip
 from graphcs.adaptive._operator import adaptive_sums
-from graphcs.sensing._measurements import is_rearranged
+from graphcs.sensing._measurements import is_rearranged, tag_of
 from graphcs.sensing._operator import SensingOperator, sums_of
 
 
@@ -71,11 +71,11 @@ class TrackingRecovery(SequentialRecovery):
             "otherwise SmoothRecovery or OMPRecovery.",
         )
 
-    def _estimate(self, Y: Table, in_order: bool = True) -> tuple[Array, ...]:
+    def _estimate(self, Y: Table, **origin: Any) -> tuple[Array, ...]:
         sums: Any = sums_of(self.operator_)
         # Sums that do not fit can hold any number, and get a warning of their own.
         with single_threaded_blas(), np.errstate(over="ignore", invalid="ignore"):
-            X, bounds = sums.recover(dense(Y.values), Y.index, in_order)
+            X, bounds = sums.recover(dense(Y.values), Y.index, **origin)
             clip(X, bounds, self._bounds)
         return X, bounds
 
@@ -91,8 +91,8 @@ class TrackingRecovery(SequentialRecovery):
         return_bound : bool, default=False
             Also give the most by which each reading can differ from its estimate. It
             is infinite, with a `DataWarning`, from where the sums do not fit the rows
-            before them. A lost sum does not always show, so over a link that loses
-            any, use `graphcs.network.Gateway`.
+            before them. In a plain array a lost sum does not always show, so over a
+            link that loses any, use `graphcs.network.Gateway`.
         as_frame : bool, default=False
             Return pandas DataFrames, with the node labels and the rows' index.
 
@@ -103,7 +103,6 @@ class TrackingRecovery(SequentialRecovery):
             Only if asked for.
         """
         return_bound = check_flag("return_bound", return_bound)
-        # Some rearranged rows fit all the same, but Y may know that it was rearranged.
-        estimate = partial(self._estimate, in_order=not is_rearranged(Y))
-        outputs = self._predict(Y, estimate, as_frame)
+        origin = {"in_order": not is_rearranged(Y), "receipt": tag_of(Y).receipt}
+        outputs = self._predict(Y, partial(self._estimate, **origin), as_frame)
         return outputs if return_bound else outputs[0]

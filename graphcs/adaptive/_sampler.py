@@ -24,6 +24,7 @@ from graphcs.graph._hops import nearest_target
 from graphcs.priors import EmpiricalPrior
 from graphcs.priors._base import SignalModel, fit_prior
 from graphcs.priors._empirical import check_prior
+from graphcs.sensing._carrier import Tag
 from graphcs.sensing._operator import SensingOperator, operator_of, relabelled, sums_of
 from graphcs.temporal._sampler import build_slots
 
@@ -230,6 +231,10 @@ class AdaptiveLocalAggregationSampler(LazySampler):
         # The far end of a link has only the operator to label its results by.
         own = spell_like(columns, operator.labels)
         super()._adopt(relabelled(operator, own) if own else operator, columns)
+
+    def _output(self, Y: Array, tag: Tag) -> Any:
+        sums: Any = sums_of(self.operator_)
+        return super()._output(Y, tag._replace(receipt=sums.receipt(Y, tag.index)))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

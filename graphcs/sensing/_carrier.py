@@ -97,6 +97,8 @@ class Tag(NamedTuple):
     columns: Labels | None = None
     source: Source | None = None
     prior: Any = None  # the sampler's, fitted
+    # Where rows depend on each other, a record of all that the one call sent.
+    receipt: Any = None
 
     def stored(self) -> "Tag":
         """Leave out what lives in memory only."""

@@ -1,6 +1,7 @@
 """A stated bound is never false: on long records, and on sums that were mishandled."""
 
 import io
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -147,6 +148,32 @@ def test_a_lost_sum_ends_the_bound_before_it_shows(graph, X, seed):
     row += np.isfinite(Y[row:]).any(axis=1).argmax()
     Y[row, rng.choice(np.flatnonzero(np.isfinite(Y[row])))] = np.nan
     assert 0 < rows_with_a_bound(pipe, Y, X) <= row + 20
+
+
+@pytest.mark.parametrize("output", ["default", "pandas", "polars"])
+@pytest.mark.parametrize("n_hops", ["auto", 0])
+@pytest.mark.parametrize("history", [1, 200])
+def test_no_lost_sum_escapes_the_samplers_own_output(graph, X, history, n_hops, output):
+    pipe = adaptive(graph, max_error=1, n_hops=n_hops).set_output(transform=output)
+    sampler, rng = pipe.fit(X[:history])[0], np.random.RandomState(0)
+    sent = np.argwhere(np.isfinite(sums_of(pipe, X))).tolist()
+    for row, column in [*map(sent.__getitem__, rng.choice(len(sent), 8)), sent[-1]]:
+        Y = sampler.transform(X)
+        getattr(Y, "iloc", Y)[row, column] = np.nan
+        assert rows_with_a_bound(pipe, Y, X) <= row
+
+
+@pytest.mark.parametrize("output", ["default", "pandas"])
+def test_a_pickle_still_knows_what_was_sent(graph, X, output):
+    pipe = adaptive(graph, max_error=1, n_hops=0).set_output(transform=output)
+    Y = pickle.loads(pickle.dumps(pipe.fit(X[:1])[0].transform(X)))
+    assert np.isfinite(pipe[1].predict(Y[:50], return_bound=True)[1]).all()
+    assert rows_with_a_bound(pipe, Y[9:], X[9:]) == 0
+
+
+def test_batches_of_one_call_can_be_joined_again(pipe, X):
+    Y = pipe[0].transform(X)
+    assert_array_equal(pipe[1].predict(np.vstack([Y[:70], Y[70:]])), pipe.predict(X))
 
 
 def through_csv(Y, **settings):

@@ -189,14 +189,44 @@ class BasisRecovery(BaseRecovery, metaclass=ABCMeta):
         out = np.empty((Y.shape[0], width), dtype)
         outcomes = self._solve_quietly(Y, prepare, out)
         if outcomes.any():
-            warn_of_outcomes(outcomes, out, self._shortfall, *self._explain_doubt())
+            doubt, category, advice = self._explain_doubt()
+            if self._has_default_basis():
+                advice += " Signals made from PyGSP's G.U need basis='combinatorial'."
+            warn_of_outcomes(outcomes, out, self._shortfall, doubt, category, advice)
         return out
 
     def _solve_quietly(self, Y: Any, prepare: Prepare, out: Array) -> Array:
         n_jobs, size = getattr(self, "n_jobs", None), self._block_size
-        return solve_rows(
+        outcomes = solve_rows(
             Y, out, prepare, block_size=size, n_jobs=n_jobs, verbose=self.verbose
         )
+        rough = np.flatnonzero(outcomes == _ROUGH)
+        # A wrong basis spoils nearly every answer.
+        is_poor = rough.size > 0 and 2 * np.count_nonzero(outcomes) > len(outcomes)
+        is_mix_up = is_poor and not is_scoring() and self._suits_pygsp(Y[rough[:1]])
+        outcomes[rough] = DOUBTED if is_mix_up else SOLVED
+        return outcomes
+
+    def _suits_pygsp(self, row: Any) -> bool:
+        """Tell whether a few vectors of PyGSP's default basis fit far better than ours.
+
+        Signals made in that basis come back about 10% off, too little to be doubted.
+        """
+        y, operator = dense(row)[0].astype(float), self.operator_
+        kept, n = ~np.isnan(y), operator.shape[1]
+        count = min(int(kept.sum()) // 2, self.basis_.shape[1], 50)
+        # With fewer sums, chance would decide. On more nodes, the basis takes long.
+        if not self._has_default_basis() or kept.sum() < 10 or n > 5000:
+            return False
+        theirs = named_basis(operator.graph, n, "combinatorial", count, warn=False)
+        y, misfits = y[kept] / np.abs(y[kept]).max(), []
+        for vectors in theirs, self.basis_[:, :count]:
+            span = np.linalg.qr(operator.matrix[kept] @ vectors)[0]
+            misfits.append(np.linalg.norm(y - span @ (y @ span)))
+        return bool(4 * misfits[0] < misfits[1])
+
+    def _has_default_basis(self) -> bool:
+        return is_smooth(self.basis) and self.basis == "normalized"
 
     def _explain_doubt(self) -> tuple[str, type[Warning], str]:
         """Return the reason for doubt, its warning's category, and what else to try."""
@@ -281,9 +311,15 @@ class BasisRecovery(BaseRecovery, metaclass=ABCMeta):
 
 # An answer is doubted above this expected relative error, which catches 97% of those
 # off by 30%.
-FAR_OFF = 0.25
-# Above this one it is rough: an outcome that `SparseRecovery` turns into another.
+_FAR_OFF = 0.25
+# Above this one it is rough, and doubted only if the basis seems to be the wrong one.
 _ROUGH_ERROR, _ROUGH = 0.02, -1
+
+
+def grade(errors: Array, far_off: float = _FAR_OFF) -> Array:
+    """Turn expected relative errors into outcomes."""
+    limits = [errors <= _ROUGH_ERROR, errors <= far_off]
+    return np.select(limits, [SOLVED, _ROUGH], DOUBTED)
 
 
 def judge(
@@ -296,8 +332,7 @@ def judge(
         rows, trimmed = np.count_nonzero(Y, axis=1) > 0, False
     if rows.any() and not is_scoring():
         errors[rows] = expected_errors(dictionary, Y[rows], out[rows], trimmed)
-    limits = [errors <= _ROUGH_ERROR, errors <= FAR_OFF]
-    return np.select(limits, [SOLVED, _ROUGH], DOUBTED)
+    return grade(errors)
 
 
 class SparseRecovery(BasisRecovery):
@@ -309,40 +344,11 @@ class SparseRecovery(BasisRecovery):
         "SparseBayesRecovery, which needs fewer."
     )
 
-    def _solve_quietly(self, Y: Any, prepare: Prepare, out: Array) -> Array:
-        outcomes = super()._solve_quietly(Y, prepare, out)
-        rough = np.flatnonzero(outcomes == _ROUGH)
-        # A wrong basis spoils nearly every answer.
-        is_poor = rough.size > 0 and 2 * np.count_nonzero(outcomes) > len(outcomes)
-        is_mix_up = is_poor and self._suits_pygsp(Y[rough[:1]])
-        outcomes[rough] = DOUBTED if is_mix_up else SOLVED
-        return outcomes
-
-    def _suits_pygsp(self, row: Any) -> bool:
-        """Tell whether a few vectors of PyGSP's default basis fit far better than ours.
-
-        Signals made in that basis come back about 10% off, too little to be doubted.
-        """
-        y, operator = dense(row)[0].astype(float), self.operator_
-        kept, n = ~np.isnan(y), operator.shape[1]
-        count = min(int(kept.sum()) // 2, n, 50)
-        if not (self._has_default_basis() and count and n <= 5000):  # or it takes long
-            return False
-        vectors = named_basis(operator.graph, n, "combinatorial", count, warn=False)
-        atoms, y = operator.matrix[kept] @ vectors, y[kept] / np.abs(y[kept]).max()
-        residual = y - atoms @ np.linalg.lstsq(atoms, y, rcond=None)[0]
-        return bool(np.linalg.norm(residual) < _ROUGH_ERROR / 10 * np.linalg.norm(y))
-
-    def _has_default_basis(self) -> bool:
-        return is_smooth(self.basis) and self.basis == "normalized"
-
     def _explain_doubt(self) -> tuple[str, type[Warning], str]:
         advice = (
             " LeastSquaresRecovery does better with n_components='auto' if the signals "
             "are smooth, and with support='auto' if they share one support."
         )
-        if self._has_default_basis():
-            advice += " Signals made from PyGSP's G.U need basis='combinatorial'."
         return self._doubt, RecoveryWarning, advice + suggest_hops(self.operator_)
 
 

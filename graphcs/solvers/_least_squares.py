@@ -14,7 +14,7 @@ from graphcs.sensing._archive import stored
 from graphcs.sensing._batches import DOUBTED, SOLVED, ShortfallWarning, Solve
 from graphcs.sensing._handoff import Handoff
 from graphcs.solvers._bandwidth import EXTRA_VECTORS, fit_bandlimited
-from graphcs.solvers._base import FAR_OFF, BasisRecovery, suggest_hops
+from graphcs.solvers._base import BasisRecovery, grade, suggest_hops
 from graphcs.solvers._dictionary import Dictionary
 from graphcs.solvers._shared_support import (
     find_misfits,
@@ -218,8 +218,7 @@ class LeastSquaresRecovery(BasisRecovery):
 
         def solve(Y: Array, out: Array) -> Array:
             with blas_threads_for(len(overlaps)):
-                errors = fit_bandlimited(dictionary, overlaps, Y, out)
-            return np.where(errors <= FAR_OFF, SOLVED, DOUBTED)
+                return grade(fit_bandlimited(dictionary, overlaps, Y, out))
 
         return solve
 
@@ -243,7 +242,9 @@ class LeastSquaresRecovery(BasisRecovery):
             np.matmul(Y, inverse, out=out)
             if is_auto(self.support) and not is_guess:
                 is_misfit = find_misfits(dictionary, Y, self._noise)
-                return np.where(is_misfit, DOUBTED, SOLVED)
+                # Noise that fit has accepted is no reason for doubt by itself.
+                usual = grade(self._noise[1], far_off=np.inf)
+                return np.where(is_misfit, DOUBTED, usual)
             return DOUBTED if is_guess else SOLVED
 
         return solve

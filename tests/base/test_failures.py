@@ -17,6 +17,7 @@ from graphcs import (
 )
 from graphcs.datasets import make_sparse_signals
 from graphcs.exceptions import RecoveryWarning
+from graphcs.graph import compute_basis
 from graphcs.metrics import snr_scorer
 from tests.helpers import geometric_graph, pipeline, relative_errors
 
@@ -97,6 +98,24 @@ def test_signals_made_in_pygsps_basis_are_doubted_though_only_a_little_off(kind,
     assert len(pipe[1].failed_rows(pipe[0].transform(X))) == 4
     pipe.set_params(recovery__basis="combinatorial").fit(X)
     assert relative_errors(X, pipe.predict(X)).max() < 1e-8
+
+
+@pytest.mark.parametrize("setting", ["n_components", "support"])
+def test_the_automatic_settings_notice_signals_made_in_pygsps_basis(setting, rng):
+    graph = geometric_graph(200)
+    weights = rng.normal(size=(60, 15))
+    theirs, ours = (
+        weights @ compute_basis(graph, kind, n_components=15).T
+        for kind in ("combinatorial", "normalized")
+    )
+    pipe = pipeline(graph, 50, LeastSquaresRecovery(**{setting: "auto"}))
+    with pytest.warns(RecoveryWarning, match="60 of 60 .* basis='combinatorial'"):
+        pipe.fit(theirs).predict(theirs)
+    # Noise leaves answers as rough, but is no sign of another basis.
+    noisy = ours + 0.05 * ours.std() * rng.normal(size=ours.shape)
+    assert relative_errors(ours, pipe.fit(noisy).predict(noisy)).max() < 0.15
+    pipe.set_params(recovery__basis="combinatorial").fit(theirs)
+    assert relative_errors(theirs, pipe.predict(theirs)).max() < 1e-8
 
 
 @pytest.mark.parametrize("kind", [*EXACT, LeastSquaresRecovery])

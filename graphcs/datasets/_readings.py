@@ -20,6 +20,7 @@ from graphcs.datasets._sheet import Options, Sheet, is_missing, is_number, read_
 from graphcs.datasets._times import is_day, localized, read_time
 
 _DECIMAL = re.compile(r"-?\d+[.,]\d+")
+_LEAST_ROWS = 8  # in fewer, a station may count by chance
 
 
 def read_readings(sheet: Sheet, options: Options) -> pd.DataFrame:
@@ -49,6 +50,9 @@ def read_readings(sheet: Sheet, options: Options) -> pd.DataFrame:
     others = [j for j in others if j != key]
     if key is None:
         columns = _node_columns(sheet, others, sorted({*free} - {*spent}), options)
+        if options.time is None:  # readings seldom stand before their time
+            before = range(min(spent, default=len(sheet.names)))
+            _warn_of_counting(sheet, [j for j in columns if j in free and j in before])
     else:
         columns = [_find_value(sheet, others, key) if value is None else value]
         layout = f"reading of {sheet.listed(columns)} at {sheet.listed([key])}"
@@ -170,17 +174,33 @@ def _is_word(cell: str) -> bool:
     return not (is_number(cell) or is_missing(cell))
 
 
+def _counts(cells: Array, may_skip: bool = False) -> bool:
+    """Tell whether these are whole numbers that mostly go up, or down, by one."""
+    if not all(map(str.isdecimal, cells)):
+        return False
+    if may_skip and len(set(cells)) == len(cells):
+        return True
+    steps = np.diff(cells.astype(float))
+    return max(np.sum(steps == 1), np.sum(steps == -1)) > 0.8 * len(steps)
+
+
+def _warn_of_counting(sheet: Sheet, columns: list[int]) -> None:
+    """Doubt stations that count as days and rows do, under a name that is not known."""
+    counting = [j for j in columns if _counts(sheet.cells[:, j])]
+    if counting and len(sheet.cells) >= _LEAST_ROWS:
+        names = sheet.listed(counting)
+        sheet.tell(
+            f"Columns that count in ones were kept as stations: {names}",
+            "If they are part of the time, name all its parts with time=. If they "
+            "number the rows, delete them.",
+        )
+
+
 def _counters(sheet: Sheet, columns: list[int]) -> list[int]:
     """List the columns that only number the logger, or the rows, even with restarts."""
-
-    def counts(cells: Array) -> bool:
-        steps = np.diff(cells.astype(float))
-        return len(set(cells)) == len(cells) or np.mean(abs(steps) == 1) > 0.8
-
     called = sheet.named(headers.COUNTER_WORDS)
     called += [j for j in columns if sheet.names[j] in ("", "#", "Unnamed: 0")]
-    whole = [j for j in called if all(map(str.isdecimal, sheet.cells[:, j]))]
-    found = [j for j in whole if counts(sheet.cells[:, j])]
+    found = [j for j in called if _counts(sheet.cells[:, j], may_skip=True)]
     keys = [j for j in sheet.named(headers.NODE_WORDS) if sheet.cells[0, j].isdecimal()]
     found += [j for j in keys if len({*sheet.cells[:, j]}) == 1]
     return sorted({*found} & {*columns})

@@ -155,6 +155,19 @@ def test_a_column_that_only_rises_is_not_taken_for_the_time_in_silence():
     assert read(wide(meter=range(100, 130)), time=False)[0].shape == (30, 4)
 
 
+@pytest.mark.parametrize(
+    ("text", "name"),
+    [
+        (spread("JJJJ,MM,TT", "%Y,%m,%d", DAYS.shift(20)), "TT"),
+        (wide(**{"Lfd. Nr.": range(30), "time": HOURS}), "Lfd. Nr."),
+    ],
+    ids=["day", "counter"],
+)
+def test_a_count_of_an_unknown_name_is_no_station_in_silence(text, name):
+    with pytest.warns(DataWarning, match=f"count in ones.*'{name}'.*time="):
+        assert name in read(text)[0]
+
+
 def test_counters_are_no_stations():
     text = wide(TIMESTAMP=HOURS, RECORD=np.arange(30) % 17, **{"Logger ID": 4711})
     assert_true(read(text)[0])

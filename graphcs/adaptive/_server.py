@@ -8,6 +8,7 @@ import numpy as np
 
 from graphcs._input.labels import labelled
 from graphcs._runtime.aliases import Array
+from graphcs._runtime.optional import require
 from graphcs.adaptive._coding import decode_outlined
 from graphcs.adaptive._link import HEADER, KEY_HEADER, Channel, End, Link, Packet
 from graphcs.adaptive._model import clip
@@ -55,10 +56,16 @@ class Report:
         return len(self.estimate)
 
     def to_frame(self) -> Any:
-        """Return a long pandas DataFrame: time, node, estimate and bound."""
+        """Return a long pandas DataFrame: time, node, estimate and bound.
+
+        Before a gateway's first key frame, its kind of time is not known. So leave out
+        the reports without rows when you join frames, as with ``if len(report)``.
+        """
         values = np.column_stack([self.estimate.ravel(), self.bound.ravel()])
         frame = labelled(values, ("estimate", "bound"), None)
-        frame.insert(0, "node", self.nodes * len(self))
+        # Tiling an index keeps the labels' type, even in a report without rows.
+        nodes = require("pandas", "to_frame").Index(self.nodes, tupleize_cols=False)
+        frame.insert(0, "node", nodes[np.arange(len(frame)) % len(nodes)])
         frame.insert(0, "time", self.index.repeat(len(self.nodes)))
         return frame
 

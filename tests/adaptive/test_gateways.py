@@ -85,6 +85,15 @@ def test_a_report_as_a_long_table(ends):
     assert server.receive("a", packet).to_frame().dtypes["time"] == HOURS.dtype
 
 
+def test_a_report_without_rows_keeps_the_type_of_its_nodes():
+    sampler = adaptive(np.ones((3, 3)), max_error=1)[0].fit()
+    packet, server = Gateway(sampler, 0).send(np.ones((2, 3))), Server(sampler)
+    frames = [server.receive(0, packet).to_frame() for _ in range(2)]
+    assert list(map(len, frames)) == [6, 0]
+    assert pd.concat(frames)["node"].tolist() == [0, 1, 2] * 2
+    assert frames[1].dtypes.equals(frames[0].dtypes)
+
+
 def test_nothing_to_say_takes_three_bytes():
     gateway = Gateway(adaptive(GRAPH, max_error=1).fit(TABLE[:1] * 0), "a")
     still = (TABLE * 0).assign(c=np.nan)

@@ -2,7 +2,8 @@
 
 A first run waits for the compiler, which is slowest on reference counts and on NumPy's
 functions. So the kernels that most users meet are lean: plain loops over arrays that
-their caller allocates.
+their caller allocates. A count that starts as ``np.int64(0)``, and not as 0, keeps the
+functions that it is passed to from being compiled once more for that constant.
 """
 
 import contextlib

@@ -217,7 +217,7 @@ def _receive_sums(
     """Fill in `block` and decode it in one pass, as codes follow from the estimate."""
     z, (k, c) = state.z, model.atoms.shape
     for t in range(len(sums)):
-        row, n_sent, has_wide, marker = sums[t], 0, False, np.nan
+        row, n_sent, has_wide, marker = sums[t], np.int64(0), False, np.nan
         for j in range(len(row)):
             if not np.isnan(row[j]):
                 n_sent, has_wide = n_sent + 1, has_wide or c <= j < k

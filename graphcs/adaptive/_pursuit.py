@@ -130,7 +130,7 @@ def orthonormalize(atoms: Array, codes: Array, least: float, s: Scratch) -> int:
     Return -1 if less than `least` of a sum's square is new. Solving for such sums
     would magnify the rounding in their values.
     """
-    (k, c), count = atoms.shape, 0
+    (k, c), count = atoms.shape, np.int64(0)
     for i in range(c):
         s.weights[i] = codes[i] == 0
     for j in range(c, k):

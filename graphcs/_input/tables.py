@@ -304,11 +304,6 @@ def read_rows(
     return Table(values, columns, index)
 
 
-def check_rows(X: MatrixLike, width: int | None, owner: str, **settings: Any) -> Any:
-    """Return only the values of `read_rows`."""
-    return read_rows(X, width, owner, **settings).values
-
-
 def labels_to_match(table: Table, labels: Labels | None, owner: str) -> Labels | None:
     """Return `labels`, or None with a warning if names meet a fit that saw none."""
     columns: Any = table.columns

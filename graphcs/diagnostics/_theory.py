@@ -70,15 +70,10 @@ def _split_by_slot(operator: SensingOperator) -> list[SensingOperator]:
     """Return the operator of each turn."""
     if operator.slots is None:
         return [operator]
-    matrix, nodes, graph = operator.matrix, operator.nodes, operator.graph
+    matrix, nodes = operator.matrix, operator.nodes
+    network = operator.graph, operator.n_hops, operator.labels
     return [
-        SensingOperator(
-            matrix[rows],
-            None if nodes is None else nodes[rows],
-            graph,
-            operator.n_hops,
-            operator.labels,
-        )
+        SensingOperator(matrix[rows], None if nodes is None else nodes[rows], *network)
         for rows in sums_of(operator).turns
     ]
 
@@ -194,9 +189,7 @@ def known_support_guarantee(
 def _guarantee(operator: SensingOperator, vectors: Array) -> list[bool]:
     g, graph = sums_of(operator).multiplicity, operator.graph
     parts = np.zeros(len(g), int) if graph is None else components(graph)
-    members = np.split(
-        np.argsort(parts, kind="stable"), np.bincount(parts).cumsum()[:-1]
-    )
+    order, ends = np.argsort(parts, kind="stable"), np.bincount(parts).cumsum()
     columns, tol = operator.matrix.tocsc(), 1e-9 * np.abs(vectors).max()
 
     def holds_on(part: Array) -> bool:
@@ -205,7 +198,7 @@ def _guarantee(operator: SensingOperator, vectors: Array) -> list[bool]:
             return bool(k == 0)
         return bool(np.linalg.matrix_rank(columns[:, part] @ vectors[part]) >= k)
 
-    return [holds_on(part) for part in members]
+    return [holds_on(part) for part in np.split(order, ends[:-1])]
 
 
 def transmission_bound(sampler: Any) -> int | float:

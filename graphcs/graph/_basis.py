@@ -16,6 +16,7 @@ from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
 from graphcs._runtime.arrays import dense, freeze, is_instance
 from graphcs._runtime.optional import quiet_pygsp
 from graphcs._runtime.parallel import run_watched
+from graphcs.graph._build import laplacian
 from graphcs.graph._graph import (
     Graph,
     as_graph,
@@ -26,12 +27,6 @@ from graphcs.graph._graph import (
     symmetrized,
 )
 from graphcs.graph._lowest import SAME_EIGENVALUE, lowest_eigenpairs
-
-
-def laplacian(graph: Graph) -> sparse.csr_array:
-    """Return the combinatorial Laplacian D − A of the symmetrized graph."""
-    weights = symmetrized(graph)
-    return sparse.csr_array(sparse.diags_array(weights.sum(axis=1)) - weights)
 
 
 def needs_dense_solver(graph: Graph, kind: str, count: int) -> bool:
@@ -62,10 +57,10 @@ def _variation_matrix(graph: Graph, kind: str) -> tuple[sparse.csr_array, Array 
     if kind == "adjacency":
         return sparse.eye_array(len(degree), format="csr") - weights / top, None
     if kind == "combinatorial":
-        return laplacian(graph) / top, np.ones(len(degree))
+        return laplacian(weights) / top, np.ones(len(degree))
     root = np.sqrt(np.where(degree > 0, degree, 1))
     scale = sparse.diags_array(1 / root)
-    return sparse.csr_array(scale @ laplacian(graph) @ scale), root
+    return sparse.csr_array(scale @ laplacian(weights) @ scale), root
 
 
 def _null_vectors(graph: Graph, flat: Array | None, most: int) -> Array:

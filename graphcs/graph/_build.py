@@ -42,6 +42,11 @@ def canonical(matrix: Any, labels: Labels | None) -> sparse.csr_array:
     return matrix
 
 
+def laplacian(weights: sparse.csr_array) -> sparse.csr_array:
+    """Return the combinatorial Laplacian D − A of symmetric weights."""
+    return sparse.csr_array(sparse.diags_array(weights.sum(axis=1)) - weights)
+
+
 def similarity(distances: Array) -> Array:
     """Turn distances into weights: 1 / (1 + (d / typical d)²).
 

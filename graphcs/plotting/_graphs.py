@@ -6,7 +6,7 @@ import numpy as np
 
 from graphcs._input.labels import arrange
 from graphcs._input.params import is_integer
-from graphcs._input.tables import check_rows, read_table
+from graphcs._input.tables import read_rows, read_table
 from graphcs._runtime.aliases import Array, GraphLike, Labels, MatrixLike
 from graphcs._runtime.arrays import dense
 from graphcs.adaptive._operator import AdaptiveSums
@@ -97,7 +97,7 @@ def plot_sampling(
 
 def _one_signal(x: MatrixLike, n: int, labels: Labels | None, name: str) -> Array:
     settings: Any = {"name": name, "labels": labels, "single": True}
-    rows = dense(check_rows(x, n, "plot_reconstruction", **settings))
+    rows = dense(read_rows(x, n, "plot_reconstruction", **settings).values)
     if len(rows) != 1:
         raise ValueError(f"{name} holds {len(rows)} signals. Pass one, such as row 0.")
     return rows[0]

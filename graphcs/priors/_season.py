@@ -1,6 +1,5 @@
 """A mean that repeats, and the phase of each row in its period."""
 
-import hashlib
 import json
 from typing import Any, NamedTuple
 
@@ -38,11 +37,6 @@ class Season(NamedTuple):
     def reordered(self, order: Array) -> "Season":
         """Return the same season with node ``order[j]`` as its column j."""
         return self._replace(table=freeze(self.table[:, order]))
-
-    def digest(self) -> bytes:
-        """Fingerprint all of it."""
-        parts = (np.ascontiguousarray(part).tobytes() for part in self.pack().values())
-        return hashlib.sha256(b"".join(parts)).digest()
 
     def pack(self) -> dict[str, Array]:
         """Return the arrays of a file: the table, and the rest as JSON in UTF-8."""

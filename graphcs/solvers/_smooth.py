@@ -18,6 +18,7 @@ from graphcs._input.labels import name_nodes
 from graphcs._input.params import check_amount, check_count, check_n_jobs, is_auto
 from graphcs._input.tables import Table
 from graphcs._runtime.aliases import Array
+from graphcs.graph._build import laplacian
 from graphcs.graph._factor import STREAMED, Solver, plan_factor
 from graphcs.graph._graph import components, symmetrized
 from graphcs.sensing._batches import (
@@ -177,8 +178,7 @@ class Smoothness:
 
     def __init__(self, weights: sparse.csr_array, alpha: float, parts: Array) -> None:
         self.weights, self.alpha, self.parts = weights, alpha, parts
-        degrees = sparse.diags_array(weights.sum(axis=1))
-        self.penalty = sparse.csr_array(degrees - weights) * alpha
+        self.penalty = laplacian(weights) * alpha
         starts = weights.indptr[:-1][np.diff(weights.indptr) > 0]
         strongest = np.maximum.reduceat(weights.data, starts) if starts.size else [1.0]
         self.typical = typical = float(np.median(strongest))

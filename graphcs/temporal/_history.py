@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, ndimage, sparse
 
 from graphcs._runtime.aliases import Array
-from graphcs.graph._build import neighbor_graph
+from graphcs.graph._build import laplacian, neighbor_graph
 from graphcs.graph._graph import Graph, symmetrized
 from graphcs.priors._base import SignalModel
 from graphcs.priors._calibration import Calibration, calibrate
@@ -150,9 +150,8 @@ class History:
     ) -> None:
         self.signals, self.known = model.filled()
         self.gaps, self.period, self._model = gaps, period, model
-        links = self._links(graph)
-        laplacian = sparse.csr_array(sparse.diags_array(links.sum(axis=1)) - links)
-        heard, rank = self.known.sum(axis=1) > 0, min(links.shape[0], MAX_RANK)
+        L = laplacian(self._links(graph))
+        heard, rank = self.known.sum(axis=1) > 0, min(L.shape[0], MAX_RANK)
         length = min(_BUDGET // rank**3, _MAX_ROWS)
 
         def split(held: slice, gaussian: Gaussian, rank: int | None) -> Split:
@@ -162,8 +161,7 @@ class History:
             rows[held] = False
             paired = 1 + np.flatnonzero(rows[1:] & rows[:-1] & (gaps[1:] == 1))
             if len(paired) >= _MIN_PAIRS:
-                given = paired, static, laplacian, model.unseen
-                moments = LaggedMoments(self.signals, *given)
+                moments = LaggedMoments(self.signals, paired, static, L, model.unseen)
             stop = min(held.stop, held.start + length)
             return Split(slice(held.start, stop), static, moments)
 
@@ -238,9 +236,8 @@ class History:
             kalman, X, variance, rows = self._run(channel, dynamics, held, smooth, True)
             # A node that is read exactly has no error to learn from.
             judged = self.known[held] & (variance > 1e-6 * kalman.prior_variance)
-            ratios = abs(X - self.signals[held]) / np.sqrt(
-                np.where(judged, variance, 1)
-            )
+            std = np.sqrt(np.where(judged, variance, 1))
+            ratios = abs(X - self.signals[held]) / std
             found.append((ratios, judged, kalman.scores(X), *rows))
         ratios, judged, scores, *columns = map(np.concatenate, zip(*found, strict=True))
         rows, ones = Innovations(*columns), np.ones(ratios.shape[1])

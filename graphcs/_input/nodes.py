@@ -104,12 +104,13 @@ class Nodes(NamedTuple):
         values, columns, index = read_table(table, name)
         if is_lazy(values):
             values = read_table(values.compute(), name).values
-        keys = columns if values.ndim == 1 else index
-        keys = None if keys is None else tuple(as_items(keys))
+        keys = _keys(columns if values.ndim == 1 else index)
         if values.shape[:1] != (self.n_nodes,) and not (keys and self.labels):
             return values
         order = self._order(range(values.shape[0]), keys, name, "rows")
-        return values if (np.diff(order) > 0).all() else _take(values, order)
+        if (np.diff(order) > 0).all():
+            return values
+        return (values if isinstance(values, np.ndarray) else values.tocsr())[order]
 
     def _order(
         self, items: Any, keys: Labels | None, name: str, what: str = "entries"
@@ -179,8 +180,8 @@ def refuse_integer_mask(items: Any, size: int, name: str) -> None:
         )
 
 
-def _take(values: Any, order: Array) -> Any:
-    return (values if isinstance(values, np.ndarray) else values.tocsr())[order]
+def _keys(index: Any) -> Labels | None:
+    return None if index is None else tuple(as_items(index))
 
 
 def _read_vector(values: Any, name: str) -> tuple[list[Any], Labels | None]:
@@ -188,18 +189,15 @@ def _read_vector(values: Any, name: str) -> tuple[list[Any], Labels | None]:
     if is_instance(values, "dask.base", "DaskMethodsMixin"):
         values = values.compute()
     if isinstance(values, Mapping):
-        return as_items(values.values()), tuple(as_items(list(values)))
+        return as_items(values.values()), _keys(list(values))
     if is_instance(values, "xarray", "DataArray") and values.ndim == 1:
-        index = axis_labels(values, values.dims[0])
-        return as_items(values.values), None if index is None else tuple(
-            as_items(index)
-        )
+        return as_items(values.values), _keys(axis_labels(values, values.dims[0]))
     if is_instance(values, "pandas", "Series"):
-        return as_items(values), tuple(as_items(values.index))
+        return as_items(values), _keys(values.index)
     if (table := read_columns(values, name)) is not None:
         columns, index = [as_items(column) for column in table[0].values()], table[1]
         if len(columns) == 1:
-            return columns[0], None if index is None else tuple(as_items(index))
+            return columns[0], _keys(index)
         if columns and len(columns[0]) == 1:
             return [column[0] for column in columns], tuple(table[0])
         if len(columns) == 2 and (index is None or is_default(index)):

@@ -210,9 +210,8 @@ class Clock(NamedTuple):
             )
             if not distances[at]:
                 raise OutOfOrder(_disorder(pair, times.kind, at + (not after)))
-        gaps[count - len(distances) :] = np.rint(distances / clock.step).clip(
-            1, _FOREVER
-        )
+        n_steps = np.rint(distances / clock.step).clip(1, _FOREVER)
+        gaps[count - len(distances) :] = n_steps
         recent = np.concatenate([after.recent, distances]) if after else distances
         clock._check_rate(recent)
         return gaps, last._replace(recent=tuple(recent[1 - _RUN :].tolist()))

@@ -108,10 +108,8 @@ def decode_outlined(
     coder, past, c = _reader(code), _of_outlines(model, memory), model.atoms.shape[1]
     count, is_void = _code_size(coder, past, 1, False)
     series = np.zeros((1 + has_season, count), np.int64)
-    block, outline = (
-        Block.blank(model, count),
-        Outline(series, np.ones((count, c), bool)),
-    )
+    block = Block.blank(model, count)
+    outline = Outline(series, np.ones((count, c), bool))
     _code_outline(coder, past, series, outline.absent[: 0 if is_void else count])
     if is_void:
         block.holds[:] = 1

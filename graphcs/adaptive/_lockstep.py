@@ -171,9 +171,8 @@ class Receiver(End):
         self._resume(resume)
 
     def _restore(self, entries: dict[str, Any]) -> None:
-        super()._restore(
-            {"decoded_to": entries["n_rows"]} | entries
-        )  # new in version 2
+        # Files of version 1 lack this entry.
+        super()._restore({"decoded_to": entries["n_rows"]} | entries)
 
     @property
     def out_of_step(self) -> list[Hashable]:

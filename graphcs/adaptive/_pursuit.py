@@ -138,7 +138,7 @@ def orthonormalize(atoms: Array, codes: Array, least: float, s: Scratch) -> int:
             if count == c or _extend_basis(atoms[j], count, s) < least:
                 return -1
             s.picks[count], count = j, count + 1
-    return count
+    return int(count)
 
 
 @simd_kernel

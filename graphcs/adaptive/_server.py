@@ -196,10 +196,8 @@ class _Inbox:
             scale = Scale.unpack(data[KEY_HEADER:])
             chain = scale and _Chain(self.link.first(), scale)
         else:
-            fitting = (
-                c for c in self.chains[::-1] if packet.continues(c.channel.check)
-            )
-            chain = next(fitting, None)
+            fitting = [c for c in self.chains if packet.continues(c.channel.check)]
+            chain = fitting[-1] if fitting else None
         if chain is None or not (block := self._extend(chain, packet)):
             self._hold(packet)
             return []
@@ -282,9 +280,8 @@ class _Inbox:
 
     def restore(self, saved: dict[str, Any]) -> None:
         link = self.link
-        self.chains = [
-            _Chain(link.first(), Scale(*s), age) for s, age in saved["chains"]
-        ]
+        for scale, age in saved["chains"]:
+            self.chains.append(_Chain(link.first(), Scale(*scale), age))
         for text, age, is_news in saved["held"]:
             packet = Packet.read(link.seed, bytes.fromhex(text))
             self.held.append(_Held(packet, age, is_news))

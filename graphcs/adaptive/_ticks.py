@@ -116,9 +116,8 @@ def exact_times(index: Any) -> tuple[Scale, Array] | None:
     unit = np.datetime_data(values.dtype)[0]
     resolution = min(_UNITS.index(unit), 3) if unit in _UNITS else 3
     values = values.astype(f"{letter}8[{_UNITS[resolution]}]")
-    kind = {None: _NAIVE if letter == "M" else _DURATIONS, "UTC": _UTC}.get(
-        zone, _ZONED
-    )
+    plain = _NAIVE if letter == "M" else _DURATIONS
+    kind = {None: plain, "UTC": _UTC}.get(zone, _ZONED)
     number = _zone_number(str(zone)) if kind == _ZONED else 0
     return Scale(kind, resolution, resolution, number), values
 

@@ -61,9 +61,8 @@ def make_sparse_signals(
     is_random = False
     if isinstance(support, str):
         k = check_count("n_nonzero_coefs", n_nonzero_coefs, graph.n_nodes)
-        is_random = (
-            check_choice("support", support, ("bandlimited", "random")) == "random"
-        )
+        check_choice("support", support, ("bandlimited", "random"))
+        is_random = support == "random"
         support = None if is_random else np.arange(k)
     vectors, indices = resolve_basis(
         basis, None, support, graph=graph, n_nodes=graph.n_nodes, labels=graph.labels
@@ -226,7 +225,6 @@ def load_weather(region: str = "us") -> tuple[Any, Any]:
     days = pandas.DatetimeIndex(source.dates, name="time")
     # The source rounds to 0.05 °C; what lies beyond is from its 32-bit storage.
     values = source.temporal_signals["daily_temperature_midrange_c"].astype(float)
-    readings = pandas.DataFrame(values.round(2), days, names)
-    return readings, pandas.DataFrame(
-        source.coordinates, names, ["latitude", "longitude"], copy=True
-    )
+    axes = ["latitude", "longitude"]
+    stations = pandas.DataFrame(source.coordinates, names, axes, copy=True)
+    return pandas.DataFrame(values.round(2), days, names), stations

@@ -89,9 +89,8 @@ def check_signals(X: MatrixLike) -> Any:
         "longest_gap": longest[order],
     }
     names = [(labels or range(n))[node] for node in order]
-    return pandas.DataFrame(
-        report, pandas.Index(names, name="node", tupleize_cols=False)
-    )
+    index = pandas.Index(names, name="node", tupleize_cols=False)
+    return pandas.DataFrame(report, index)
 
 
 def _gaps(values: Array) -> Array:

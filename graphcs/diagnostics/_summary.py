@@ -94,13 +94,11 @@ def summary(
     rule, sizes = getattr(find_step(sampler), "dominating_set", "degree"), None
     if graph is not None and p:
         radii = range(1, min(p, _MAX_RADII) + 1)
-        sizes = attempt(dominating_set_sizes, graph, radii, dominating_set=rule)
+        found = attempt(dominating_set_sizes, graph, radii, dominating_set=rule)
+        sizes = None if found is None else dict(enumerate(found.tolist(), 1))
     route = partial(plan_routes, sampler, signals=signals)
-    count = (
-        mean_count(m, len(sums_of(operator).turns))
-        if is_fixed
-        else attempt(sums_sent, route())
-    )
+    period = len(sums_of(operator).turns)
+    count = mean_count(m, period) if is_fixed else attempt(sums_sent, route())
     report = {
         "n_nodes": n,
         "n_measurements": count,
@@ -108,9 +106,7 @@ def summary(
         "min_multiplicity": min_multiplicity(operator) if is_fixed else None,
         "coherence": attempt(coherence, operator, basis=basis) if is_fixed else None,
         "transmission_bound": attempt(transmission_bound, operator),
-        "dominating_set_sizes": None
-        if sizes is None
-        else dict(enumerate(sizes.tolist(), 1)),
+        "dominating_set_sizes": sizes,
     }
     if sink is not None:
         report |= _traffic(route, sink)
@@ -153,11 +149,7 @@ def _traffic(route: Callable[..., RoutePlan], sink: Any) -> dict[str, Any]:
     if sums_of(operator).stand_ins is not None:
         verdict += " That is without gaps: a plan's simulate counts the stand-ins too."
     if not all(lowers):
-        verdict += " Try fewer sums or hops"
-        verdict += (
-            ", or learned sums with overlap=False."
-            if sums_of(operator).is_linear
-            else "."
-        )
+        other = ", or learned sums with overlap=False" * sums_of(operator).is_linear
+        verdict += f" Try fewer sums or hops{other}."
     values = sink, *totals, *peaks, all(lowers), verdict
     return dict(zip(_TRAFFIC, values, strict=True))

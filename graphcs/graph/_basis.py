@@ -324,9 +324,8 @@ def _check_matrix(basis: MatrixLike, nodes: Nodes) -> Any:
             f"({n_nodes}, n_vectors); got {type(basis).__name__} of shape "
             f"{shape}.{hint}"
         )
-    vectors = vectors.astype(
-        complex if vectors.dtype.kind == "c" else float, copy=False
-    )
+    dtype = complex if vectors.dtype.kind == "c" else float
+    vectors = vectors.astype(dtype, copy=False)
     with np.errstate(invalid="ignore"):
         if not np.isfinite(vectors.sum()):
             raise ValueError("basis contains NaN or infinity. Pass finite vectors.")

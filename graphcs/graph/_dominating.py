@@ -231,10 +231,9 @@ class CoverSearch:
         """Apply a rule, giving up once it has taken more than `limit` nodes."""
         order, picks = [np.full(len(self.required), -1)], [self.required]
         if rule != "coverage":
-            order.append(
-                self._degree_ranking if rule == "fast" else self._ranking(sizes)
-            )
-            picks.append(order[-1])
+            ranked = self._degree_ranking if rule == "fast" else self._ranking(sizes)
+            order.append(ranked)
+            picks.append(ranked)
         if rule == "fast":  # nodes that may not aggregate call on the nearest that may
             order.append(np.flatnonzero(~self.eligible))
             picks.append(self.nearest[order[-1]])

@@ -123,9 +123,8 @@ class LearnedLocalAggregationSampler(PriorSampler, LocalAggregationSampler):
         start = unit_rows(gaussian_weights(mask, self.random_state))
         with progress("Learning weights", None, self.verbose) as advance:
             choose_shrinkage(model, Channel(start, self.noise))
-            covariance = model.gaussian().blend(
-                model.shrinkage, useful_rank(len(nodes))
-            )
+            rank = useful_rank(len(nodes))
+            covariance = model.gaussian().blend(model.shrinkage, rank)
             matrix, self.n_iter_ = optimize_weights(
                 start, covariance, self.noise, self.max_iter, advance
             )

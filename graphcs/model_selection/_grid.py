@@ -78,15 +78,15 @@ def feasible_grid(
     search = CoverSearch(graph, dominating_set, *masks)
     grid = []
     for p in radii:
-        if (
-            not is_auto(p)
-            and check_count("n_hops", p, also="'auto'") < search.least_hops
-        ):
-            continue
-        least = search.minimum if is_auto(p) else len(search.at(p).nodes)
-        if is_auto(p) and search.rule == "fast" and graph.directed:
+        if not is_auto(p):
+            if check_count("n_hops", p, also="'auto'") < search.least_hops:
+                continue
+            least = len(search.at(p).nodes)
+        elif search.rule == "fast" and graph.directed:
             # Only there can a rule fall short of the minimum.
             least = min((m for m in counts if _can_cover(search, m)), default=n + 1)
+        else:
+            least = search.minimum
         enough = [m for m, count in zip(budgets, counts, strict=True) if count >= least]
         if enough:
             grid.append(

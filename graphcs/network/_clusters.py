@@ -54,11 +54,8 @@ class _ClusterPlan(RoutePlan):
         nodes = document["nodes"]
         sums: Any = sums_of(self.operator)
         for number, cluster in enumerate(sums.clusters):
-            members = [nodes[member]["node"] for member in cluster.members]
-            nodes[cluster.aggregator]["cluster"] = {
-                "number": number,
-                "members": members,
-            }
+            names = [nodes[member]["node"] for member in cluster.members]
+            nodes[cluster.aggregator]["cluster"] = {"number": number, "members": names}
         return document
 
     def _simulate(self, signals: Table, start: int | None) -> tuple[Array, int]:

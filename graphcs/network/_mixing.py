@@ -1,5 +1,7 @@
 """Choosing, on each link of each tree, between raw readings and partial sums."""
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 
@@ -39,12 +41,8 @@ def mix(
     readers = forest.place[np.argsort(mask.indices, kind="stable")]
 
     def relay(raw: Array, limit: int, out: Array, holder: Array) -> int:
-        tree = forest.node, forest.parent, raw
-        return run_watched(
-            lambda pulse: _relay(
-                tree, readers, matrix.shape[1], limit, out, holder, pulse
-            )
-        )
+        tree, n = (forest.node, forest.parent, raw), matrix.shape[1]
+        return run_watched(partial(_relay, tree, readers, n, limit, out, holder))
 
     holder = np.empty(len(forest.node), np.int64)
     least = 2**62

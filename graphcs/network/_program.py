@@ -123,9 +123,8 @@ def to_json(routes: Routes, n_transmissions: float, least: int = 1) -> dict[str,
         for value, duty in write_duties(routes).items():
             rule = {"reading": names[value], **_duty_json(duty, rules, names)}
             nodes[duty.host]["stand_ins"].append(rule)
-    if (
-        clock := getattr(sums_of(operator), "clock", None)
-    ) is not None and clock.is_timed:
+    clock = getattr(sums_of(operator), "clock", None)
+    if clock is not None and clock.is_timed:
         document |= {"time_origin": clock.origin, "time_step": clock.step}
     return document | {
         "version": max(least, 2),

@@ -108,21 +108,11 @@ def given_routes(
 ) -> Routes:
     """Wrap the messages of one turn, in a whole network with no sink."""
     (m, n), none = operator.shape, np.empty(0, np.int64)
-    links = Links(
-        None if mode == "direct" else incoming_edges(operator), np.ones(n, bool)
-    )
+    edges = None if mode == "direct" else incoming_edges(operator)
+    links, deputies = Links(edges, np.ones(n, bool)), Deputies(none, none)
     turn = Turn(np.arange(m), operator.matrix, holders, readings, sums, NO_MESSAGES)
-    return Routes(
-        operator,
-        mode,
-        links,
-        Deputies(none, none),
-        [turn],
-        none,
-        None,
-        none,
-        np.full(n, -1),
-    )
+    next_hop = np.full(n, -1)
+    return Routes(operator, mode, links, deputies, [turn], none, None, none, next_hop)
 
 
 def find_routes(

@@ -63,11 +63,8 @@ def _grow(
     (indptr, indices), (bounds, members) = edges, mask
     n = len(indptr) - 1
     depth, size = np.full(n, -1, np.int32), np.zeros(n, np.int32)
-    toward, queue, where = (
-        np.empty(n, np.int32),
-        np.empty(n, np.int32),
-        np.empty(n, np.int64),
-    )
+    toward, queue = np.empty(n, np.int32), np.empty(n, np.int32)
+    where = np.empty(n, np.int64)
     table, count = np.empty((len(members) + len(roots), 3), np.int64), 0
     for tree, root in enumerate(roots):
         entries = range(bounds[tree], bounds[tree + 1])

@@ -164,9 +164,8 @@ def _calibrate(
     for fold in model.folds(max(_ENOUGH_READINGS, _ENOUGH_ROWS * len(posterior))):
         measured, stood_in = channel.measure(fold)
         seen = channel.project(model, fold, model.shrinkage)
-        X, (length, _, level) = seen.condition(
-            measured, cholesky(seen.gram, channel.noise)
-        )
+        root = cholesky(seen.gram, channel.noise)
+        X, (length, _, level) = seen.condition(measured, root)
         scores = z_scores(X, variance).astype(np.float32)
         X += fold.gaussian.mean
         X -= fold.signals

@@ -66,9 +66,8 @@ class PriorSampler(LazySampler):
             return super()._read(X)
         # Only the prior tells the nodes, so a blank row stands for the signals.
         own = own_nodes(self.prior)
-        graph, m, _, nodes = super()._read(
-            Table(np.zeros((1, own.n_nodes)), own.labels)
-        )
+        blank = Table(np.zeros((1, own.n_nodes)), own.labels)
+        graph, m, _, nodes = super()._read(blank)
         return graph, m, Table(None), nodes
 
     def _pose(self, graph: Any, m: int | None, signals: Any) -> Problem:

@@ -230,9 +230,8 @@ class TrainingSet:
             rows, sample = rows[heard], sample[heard]
         self.usable, self.rows = Usable(live, stuck), rows
         self.sample = self.usable.take(sample, rows)
-        self.has_gaps = np.isnan(self.sample).any() or (
-            found.has_gaps and not self.is_whole
-        )
+        may_hide_gaps = found.has_gaps and not self.is_whole
+        self.has_gaps = may_hide_gaps or np.isnan(self.sample).any()
 
         self.extend = Extension(graph, live, n)
         # From here on, the graph is that of the live nodes.
@@ -243,9 +242,8 @@ class TrainingSet:
         folds = min(_N_FOLDS, len(rows)) if len(rows) >= 3 else 1
         cuts = np.arange(folds + 1) * len(rows) // folds
         # Each fold's rows among all signals, and among the sample.
-        self.spans = [
-            slice(*p) for p in pairwise([0, *rows[cuts[1:-1]].tolist(), count])
-        ]
+        ends = [0, *rows[cuts[1:-1]].tolist(), count]
+        self.spans = [slice(*p) for p in pairwise(ends)]
         self.parts = [slice(*p) for p in pairwise(cuts)]
 
     def cache_key(self) -> tuple[Any, ...]:

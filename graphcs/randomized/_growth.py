@@ -51,17 +51,9 @@ def _insert(
             np.minimum(scores, sizes, out=scores)
         else:
             np.minimum(sizes, len(lowest), out=scores)
+        keys = rank_keys(scores)
         count, renew = take_best(
-            inward,
-            p,
-            rank_keys(scores),
-            level,
-            len(lowest),
-            False,
-            g,
-            new,
-            scratch,
-            pulse,
+            inward, p, keys, level, len(lowest), False, g, new, scratch, pulse
         )
         sizes[new[:count]] = 0
         new, eligible = new[count:], eligible - count

@@ -111,11 +111,11 @@ class LocalAggregationSampler(LazySampler):
         with progress("Adding rows", m - len(nodes), self.verbose) as advance:
             if self.strategy == "insert" and m > len(nodes):
                 nodes = insert_nodes(search, cover, m, advance)
-            mask = (
-                neighborhoods(graph, nodes, p, self.n_jobs)
-                if overlap
-                else _cells(graph, nodes)
-            )
+            if overlap:
+                mask = neighborhoods(graph, nodes, p, self.n_jobs)
+            else:  # each node goes to its nearest aggregator, ties to the earliest
+                owner = nearest_target(in_edges(graph), nodes)[1]
+                mask = partition_mask(owner, len(nodes))
             if m > len(nodes):
                 rows = repeat_rows(mask, nodes, m, advance)
                 check_weight_count(np.diff(mask.indptr)[rows].sum(dtype=np.int64))
@@ -170,16 +170,10 @@ class LocalAggregationSampler(LazySampler):
                 f"Aggregators {name_nodes(nodes[empty], graph.labels)} would sum no "
                 "node that has training readings. Choose others, or use overlap=True."
             )
-        while (
-            mask > neighborhoods(graph, nodes, min(p, len(unseen)), self.n_jobs)
-        ).nnz:
+        n = graph.n_nodes
+        while (mask > neighborhoods(graph, nodes, min(p, n), self.n_jobs)).nnz:
             p += 1
         return _Placed(nodes, mask, p, placed.n_dominating)
-
-
-def _cells(graph: Graph, nodes: Array) -> sparse.csr_array:
-    """Give each node to its nearest aggregator alone, ties to the earliest."""
-    return partition_mask(nearest_target(in_edges(graph), nodes)[1], len(nodes))
 
 
 class RandomizedLocalAggregationSampler(LocalAggregationSampler):

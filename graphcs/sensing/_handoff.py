@@ -367,9 +367,8 @@ def _misfits(
     tried too.
     """
     count, n = y.values.shape
-    rows = np.unique(
-        np.linspace(0, count - 1, max(8, min(256, _SAMPLE // n))).astype(int)
-    )
+    n_rows = max(8, min(256, _SAMPLE // n))
+    rows = np.unique(np.linspace(0, count - 1, n_rows).astype(int))
     sums, signals = dense(Y.values[rows]), dense(y.values[rows]).astype(float)
     signals = fill_with_means(np.where(np.isinf(signals), np.nan, signals))
     tries = [(signals, sums)]

@@ -115,10 +115,8 @@ def choose_operator(given: Any, carried: Any, owner: str) -> SensingOperator:
         )
     operator = carried if given is None else as_operator(given)
     # A bare matrix gives way to the same Φ that knows its graph.
-    is_bare = not isinstance(given, SensingOperator)
-    return (
-        carried if is_bare and carried and _same_matrix(operator, carried) else operator
-    )
+    may_yield = carried and not isinstance(given, SensingOperator)
+    return carried if may_yield and _same_matrix(operator, carried) else operator
 
 
 def tag_frame(frame: Any, tag: Tag) -> Any:
@@ -264,10 +262,8 @@ def _stored_fingerprints(Y: Any) -> list[str] | None:
     attrs = _attrs(Y)
     if any(is_instance(Y, "pyarrow", kind) for kind in ("Table", "RecordBatch")):
         # pandas and pyarrow each have their own place for a frame's attrs.
-        written = (Y.schema.metadata or {}).get(b"PANDAS_ATTRS", "{}")
-        attrs = (Y.schema.pandas_metadata or {}).get("attributes") or json.loads(
-            written
-        )
+        written = json.loads((Y.schema.metadata or {}).get(b"PANDAS_ATTRS", "{}"))
+        attrs = (Y.schema.pandas_metadata or {}).get("attributes") or written
     stored = attrs.get("operator")
     return stored.get("fingerprints") if isinstance(stored, dict) else None
 

@@ -95,20 +95,13 @@ class SensingOperator:
             matrix = canonical(matrix[:, order])
         if graph is not None and graph.labels != labels:
             graph = Graph(graph, labels=labels)
-        parts = {
-            "matrix": matrix,
-            "nodes": None
-            if nodes is None
-            else _check_nodes(nodes, matrix.shape, labels),
-            "graph": graph,
-            "n_hops": None if n_hops is None else int(n_hops),
-            "labels": labels,
-        }
-        self._sums = (
-            Sums(**parts)
-            if slots is None
-            else ScheduledSums(**parts, slots=check_slots(slots, matrix.shape[0]))
-        )
+        nodes = None if nodes is None else _check_nodes(nodes, matrix.shape, labels)
+        p = None if n_hops is None else int(n_hops)
+        sums = Sums(matrix=matrix, nodes=nodes, graph=graph, n_hops=p, labels=labels)
+        if slots is not None:
+            slots = check_slots(slots, matrix.shape[0])
+            sums = ScheduledSums(**sums.parts(), slots=slots)
+        self._sums = sums
 
     @property
     def matrix(self) -> sparse.csr_array:
@@ -257,10 +250,8 @@ def unpack_sums(header: dict[str, Any], arrays: dict[str, Array]) -> Sums:
         rules: Any = {name: arrays.get(f"stand_in_{name}") for name in StandIns._fields}
         rules["n_used"] = header["stand_in_n_used"]
         parts["stand_ins"] = StandIns(**rules).checked(n)
-    kinds: list[type[Sums]] = [
-        *Sums.__subclasses__(),
-        Sums,
-    ]  # each knows its own entries
+    # Each kind knows its own entries, and plain sums have none.
+    kinds: list[type[Sums]] = [*Sums.__subclasses__(), Sums]
     return next(filter(None, (kind.unpack(parts, header, arrays) for kind in kinds)))
 
 

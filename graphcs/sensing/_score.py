@@ -20,15 +20,13 @@ def weighted_r2(signals: Array, recovered: Array, sample_weight: Any) -> float:
         warn(message, UndefinedMetricWarning)
         return np.nan
     known = ~np.isnan(signals)
-    weight = known * np.reshape(
-        1.0 if sample_weight is None else sample_weight, (-1, 1)
-    )
+    by_row = 1.0 if sample_weight is None else sample_weight
+    weight = known * np.reshape(by_row, (-1, 1))
     total = weight.sum(axis=0)
     mean = np.nansum(weight * signals, axis=0) / np.where(total > 0, total, 1)
     spread = np.nansum(weight * (signals - mean) ** 2, axis=0)
-    error = (weight * np.where(known, signals - fill_lost(recovered), 0) ** 2).sum(
-        axis=0
-    )
+    misses = np.where(known, signals - fill_lost(recovered), 0)
+    error = (weight * misses**2).sum(axis=0)
     if not spread.any():
         return float(not error.any())
     return float(1 - error[spread > 0].sum() / spread.sum())

@@ -204,11 +204,8 @@ class Dictionary:
     def blocks(self) -> Blocks:
         """Group the atoms that share measurements."""
         (n_atoms, m), pattern = self.shape, abs(self.unit) > 1e-10
-        if (
-            not self.is_sparse
-            and pattern.all(axis=1).any()
-            and pattern.any(axis=1).all()
-        ):
+        is_joined = not self.is_sparse and pattern.all(axis=1).any()
+        if is_joined and pattern.any(axis=1).all():  # all atoms are in one block
             ranks = np.array([_rank(self.unit)])
             return Blocks(np.zeros(n_atoms, int), np.zeros(m, int), ranks)
         pattern = sparse.csr_array(pattern)

@@ -112,9 +112,8 @@ class Memo(dict[Hashable, Any]):
         if (found := self.get(key)) is not None:
             scale = np.sqrt(self._tolerance * np.abs(matrix.diagonal()))
             # The diagonal alone rules out most, at no cost.
-            if (np.abs(found[0].diagonal() - matrix.diagonal()) <= scale**2).all() and (
-                np.abs(found[0] - matrix) <= np.outer(scale, scale)
-            ).all():
+            is_near = (abs(found[0].diagonal() - matrix.diagonal()) <= scale**2).all()
+            if is_near and (abs(found[0] - matrix) <= np.outer(scale, scale)).all():
                 return found[1]
         return self.put(key, (matrix, build()))[1]
 

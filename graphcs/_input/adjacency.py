@@ -118,16 +118,19 @@ def read_adjacency(data: GraphLike) -> tuple[Any, Labels | None, Any]:
             "orders. Label both.",
             DataWarning,
         )
-    return matrix, check_labels(named[0]) if named else labels, _usable(coordinates)
+    labels = check_labels(named[0]) if named else labels
+    return matrix, labels, _usable(coordinates, matrix.shape[0])
 
 
-def _usable(points: Any) -> Any:
+def _usable(points: Any, n_nodes: int) -> Array | None:
     """Drop the positions that came with a graph unless every node has one."""
     try:
         points = np.array(points, float)
     except (TypeError, ValueError):
         return None
-    return points if points.size and np.isfinite(points).all() else None
+    if points.size and points.shape[:1] == (n_nodes,) and np.isfinite(points).all():
+        return points.reshape(n_nodes, -1)
+    return None
 
 
 def _from_networkx(graph: Any) -> tuple[sparse.coo_array, Labels, Any]:

@@ -83,8 +83,6 @@ class Graph:
         names = names if labels is None else check_labels(labels, n_nodes)
         if coordinates is not None:
             points, geographic = check_coordinates(coordinates, n_nodes, names), False
-        elif is_new and points is not None:
-            points = check_coordinates(points, n_nodes)
         if is_new:
             warn_if_distances(matrix, points)
         self.__setstate__((matrix, names, points, origin, geographic))

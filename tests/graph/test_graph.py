@@ -42,6 +42,11 @@ def test_pygsp_graph_brings_its_coordinates():
     assert_array_equal(graph.adjacency.toarray(), source.W.toarray())
     assert_array_equal(graph.coordinates, source.coords)
 
+    source.coords = np.arange(20)
+    assert_array_equal(Graph(source).coordinates, np.arange(20)[:, None])
+    source.coords = np.ones((10, 2))
+    assert Graph(source).coordinates is None
+
 
 def test_parallel_edges_add_up():
     graph = Graph(nx.MultiGraph([("a", "b"), ("b", "a", {"weight": 2})]))

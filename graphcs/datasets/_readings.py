@@ -62,6 +62,8 @@ def read_readings(sheet: Sheet, options: Options) -> pd.DataFrame:
     if np.isnan(values).all():
         raise ValueError(f"{sheet.file} holds no readings, only gaps.")
     frame = pd.DataFrame(values, sheet.lines, [sheet.names[j] for j in columns])
+    if options.timezone is not None and not isinstance(times, pd.DatetimeIndex):
+        raise ValueError(f"timezone= needs dates, and {sheet.file} has none. Omit it.")
     if times is not None:
         frame = _in_order(frame, times, key, sheet, options.timezone)
     elif key is None:  # without times, a row of gaps still takes its turn

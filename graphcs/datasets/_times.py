@@ -234,8 +234,6 @@ def _durations(seconds: Array) -> pd.TimedeltaIndex:
 
 def localized(times: pd.Index, nodes: Array, sheet: Sheet, zone: Any) -> pd.Index:
     """Put local times in their zone. The rows' order tells a repeated hour apart."""
-    if not isinstance(times, pd.DatetimeIndex):
-        raise ValueError(f"timezone= needs dates, and {sheet.file} has none.")
     if times.tz is not None:
         return times.tz_convert(zone)
     early, late = (

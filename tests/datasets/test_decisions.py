@@ -275,6 +275,26 @@ def test_the_repeated_hour_is_never_shuffled(step, lost, order):
         assert_array_equal(readings, table)
 
 
+def test_a_zone_converts_times_that_have_an_offset():
+    times = HOURS.tz_localize("UTC+01:00")
+    readings, _ = read(wide(time=times), timezone="Asia/Tokyo")
+    assert list(readings.index) == list(times)
+    assert list(readings.index.hour) == list((HOURS.hour + 8) % 24)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (wide(), "needs dates"),
+        (wide(time=np.arange(30) / 2), "needs dates"),
+        (wide(time=pd.date_range("2024-03-31", periods=30, freq="h")), "Line 4"),
+    ],
+)
+def test_a_zone_that_cannot_apply_is_refused(text, message):
+    with pytest.raises(ValueError, match=message):
+        read(text, timezone="Europe/Berlin")
+
+
 def test_doubts_about_the_order_of_rows_are_told():
     once = pd.date_range("2024-10-27", periods=30, freq="h")
     with pytest.warns(DataWarning, match="Line 4 is in the hour that occurs twice"):

@@ -8,7 +8,7 @@ from sklearn.pipeline import make_pipeline
 
 from graphcs import LearnedLocalAggregationSampler as Learned
 from graphcs import RandomizedLocalAggregationSampler, WienerRecovery
-from tests.helpers import KINDS, random_adjacency, smooth_signals
+from tests.helpers import KINDS, random_adjacency, reach, smooth_signals
 
 
 def error(sampler, train, test, noise=0.0):
@@ -16,6 +16,21 @@ def error(sampler, train, test, noise=0.0):
     Y = sampler.transform(test)
     Y += np.random.RandomState(0).normal(0, noise, Y.shape)
     return np.sqrt(np.mean((recovery.predict(Y) - test) ** 2))
+
+
+@pytest.mark.filterwarnings("ignore::graphcs.exceptions.DataWarning")
+def test_given_hops_cover_the_nodes_that_report_and_no_others(graph, X):
+    X[:, ::10] = np.nan
+    reports = np.isfinite(X[0])
+    sampler = Learned(graph, 8, n_hops=2, random_state=0).fit(X)
+    near = reach(graph.adjacency.toarray(), 2)[sampler.sampling_nodes_]
+    assert reports[sampler.sampling_nodes_].all()
+    assert_array_equal(sampler.components_.toarray() != 0, near & reports)
+    assert near.any(axis=0)[reports].all()
+    with pytest.raises(ValueError, match="cannot cover the nodes that report"):
+        Learned(graph, 2, n_hops=1).fit(X)
+    with pytest.raises(ValueError, match="Use at most 54"):
+        Learned(graph, 55).fit(X)
 
 
 @pytest.mark.parametrize("strategy", ["insert", "repeat"])

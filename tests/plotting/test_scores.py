@@ -107,6 +107,16 @@ def test_names_with_dollar_signs_are_not_taken_for_mathematics():
         assert ax.figure.findobj(lambda part: name in str(part))
 
 
+def test_tracking_is_drawn_against_the_times_of_the_rows(graph, X):
+    times = pd.date_range("2024-05-01", periods=len(X), freq="h", tz="Asia/Tokyo")
+    sampler = AdaptiveLocalAggregationSampler(graph, max_error=1).fit()
+    ax = plotting.plot_tracking(sampler, pd.DataFrame(X, times), 3)
+    estimate, readings, _ = ax.lines
+    assert list(readings.get_xdata()) == list(times)
+    assert_allclose(readings.get_ydata(), X[:, 3])
+    assert_allclose(estimate.get_ydata(), X[:, 3], rtol=0, atol=1)
+
+
 def test_names_that_look_like_numbers_each_keep_their_bar():
     ax = plotting.plot_comparison(pd.DataFrame({7: [1.0, 2, 3]}, ["010", 2, "2"]))
     assert [label.get_text() for label in ax.get_yticklabels()] == ["010", "2", "2"]

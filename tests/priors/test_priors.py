@@ -86,6 +86,17 @@ def test_sites_and_weights_from_the_true_kernel_match_those_from_many_signals(gr
         assert np.std(pipe.fit(train[:1]).predict(test) - test) < 1.02 * taught
 
 
+def test_a_covariance_alone_tells_the_nodes(X):
+    table = pd.DataFrame(X).add_prefix("s")
+    sampler = LearnedNodeSampler(None, 1, prior=FixedPrior(0, table.cov())).fit()
+    covariance = np.cov(X.T)
+    explained = (covariance**2).sum(axis=0) / covariance.diagonal()
+    assert sampler.operator_.labels == tuple(table.columns)
+    assert list(sampler.sampling_nodes_) == [explained.argmax()]
+    with pytest.raises(ValueError, match="graph with coordinates"):
+        sampler.set_params(prior=FixedPrior(0, KERNEL)).fit()
+
+
 def test_a_labelled_covariance_is_matched_to_the_nodes(graph, X, rng):
     names, order = [f"s{i}" for i in range(60)], rng.permutation(60)
     table, named = pd.DataFrame(X, columns=names), Graph(graph, labels=names)

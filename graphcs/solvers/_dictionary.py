@@ -17,7 +17,7 @@ from graphcs._runtime.parallel import map_threads, slices
 ROUNDING = 2e-6
 # The Gram matrix holds 16-bit integers, since reading it is what solvers wait for.
 # These are the integer that stands for 1, and a bound on the error of an entry.
-GRAM_ONE, GRAM_ROUNDING = 32_000, 4e-5
+GRAM_ONE, GRAM_ROUNDING = 32_000, 2e-5
 # Fewer signals, or entries of a basis, are not worth waiting for a kernel to compile.
 MANY_SIGNALS, _SMALL_BASIS = 16, 2**20
 # A sparse ΦU is stored densely up to this many entries, which is faster.
@@ -251,7 +251,8 @@ def _gram(rows: Array, n_jobs: int | None) -> Array:
     gram = np.empty((len(rows), len(rows)), np.int16)
 
     def fill(band: slice) -> None:
-        gram[band, band.start :] = (GRAM_ONE * rows[band]) @ rows[band.start :].T
+        products = (GRAM_ONE * rows[band]) @ rows[band.start :].T
+        np.rint(products, out=gram[band, band.start :], casting="unsafe")
         gram[band.stop :, band] = gram[band, band.stop :].T
 
     map_threads(fill, slices(len(rows), 256), n_jobs)

@@ -110,24 +110,24 @@ def dot(a: Array, b: Array) -> float:
 @simd_kernel
 def add_scaled(out: Array, weight: float, row: Array) -> None:
     """Add ``weight * row`` to `out`, in the precision of that."""
-    weight = out.dtype.type(weight)
+    cast = out.dtype.type
     for j in range(len(out)):
-        out[j] += weight * row[j]
+        out[j] += cast(weight) * cast(row[j])
 
 
 @simd_kernel
 def add_rows(out: Array, weights: Array, rows: Array, which: Array) -> None:
     """Add ``weights @ rows[which]`` to `out`.
 
-    Four rows a pass overlap their waits for memory. The last row fills a short pass.
+    Four rows a pass overlap their waits for memory.
     """
-    cast, last = out.dtype.type, len(which) - 1
-    for i in range(0, len(which), 4):
-        a, b = which[i], which[min(i + 1, last)]
-        c, d = which[min(i + 2, last)], which[min(i + 3, last)]
-        s, t = cast(weights[i]), cast(weights[i + 1] if i + 1 <= last else 0)
-        u = cast(weights[i + 2] if i + 2 <= last else 0)
-        v = cast(weights[i + 3] if i + 3 <= last else 0)
+    cast, n_odd = out.dtype.type, len(which) % 4
+    for i in range(n_odd):
+        add_scaled(out, weights[i], rows[which[i]])
+    for i in range(n_odd, len(which), 4):
+        a, b, c, d = which[i], which[i + 1], which[i + 2], which[i + 3]
+        s, t = cast(weights[i]), cast(weights[i + 1])
+        u, v = cast(weights[i + 2]), cast(weights[i + 3])
         for j in range(len(out)):
             pair = s * cast(rows[a, j]) + t * cast(rows[b, j])
             out[j] += pair + u * cast(rows[c, j]) + v * cast(rows[d, j])

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from graphcs._runtime.aliases import Array
-from graphcs._runtime.jit import clear, copy, lean_kernel
+from graphcs._runtime.jit import clear, copy, dot, lean_kernel
 from graphcs.adaptive._model import Model
 from graphcs.adaptive._pursuit import Scratch, fill, find_codes, orthonormalize, pursue
 from graphcs.adaptive._steering import BASE, LEVEL, MAX_LEVEL, next_level, steer
@@ -115,7 +115,11 @@ def _send(
             if state.predictor[HOLDS]:
                 copy(z, predicted)
             copy(predicted, z)
-        _set_goal(model, state, reading, s)
+        if np.isnan(dot(reading, reading)):  # the quickest test for any gap
+            _set_goal(model, state, reading, s)
+        else:
+            copy(reading, state.goal)
+            copy(reading, state.last)
         largest = max(_largest(state.goal), _largest(z)) + model.offset
         level = max(next_level(model, steering, _largest(reading), largest), floor)
         threshold = 2.0 ** (level / 8)
@@ -133,6 +137,8 @@ def _send(
                         codes[i] += int(np.rint(s.error[i] / s.weights[i] / model.step))
                 copy(predicted, z)
                 count = _correct(model, codes, threshold, z)
+            elif count <= 3:  # each pick is a tenth new, so these pass in any order
+                break
             if orthonormalize(model.atoms, codes, _INDEPENDENT, s) >= 0:
                 break
             clear(codes)
@@ -157,15 +163,9 @@ def _set_goal(model: Model, state: State, reading: Array, s: Scratch) -> None:
     goal, last, has_history = state.goal, state.last, len(model.transition) > 0
     # A stand-in stays among the live readings, its own last one, and a learned mean.
     low, high = (0.0, 0.0) if has_history else (np.inf, -np.inf)
-    has_gaps = False
     for i in range(len(reading)):
-        if np.isnan(reading[i]):
-            has_gaps = True
-        else:
+        if not np.isnan(reading[i]):
             low, high, last[i] = min(low, reading[i]), max(high, reading[i]), reading[i]
-    if not has_gaps:
-        copy(reading, goal)
-        return
     if has_history and not state.predictor[HOLDS]:
         _predict(model.transition, goal, s.residual)
     fill(model.precision, reading, goal, s)
@@ -217,15 +217,15 @@ def _receive_sums(
     """Fill in `block` and decode it in one pass, as codes follow from the estimate."""
     z, (k, c) = state.z, model.atoms.shape
     for t in range(len(sums)):
-        row, n_sent, has_wide, marker = sums[t], np.int64(0), False, np.nan
+        row, n_sent, peak, has_wide, marker = sums[t], np.int64(0), 0.0, False, np.nan
         for j in range(len(row)):
             if not np.isnan(row[j]):
-                n_sent, has_wide = n_sent + 1, has_wide or c <= j < k
+                n_sent, peak = n_sent + 1, max(peak, abs(row[j]))
+                has_wide |= c <= j < k
                 if j >= k:
                     state.predictor[HOLDS], marker = j == k, row[j]
         if predicts := len(model.transition) > 0 and not state.predictor[HOLDS]:
             _predict(model.transition, z, estimates[t])
-        peak = _largest(row) if n_sent else 0.0
         largest = max(peak, _largest(z)) + model.offset
         block.levels[t] = next_level(model, state.steering, peak, largest)
         threshold = 2.0 ** (block.levels[t] / 8)

@@ -117,20 +117,15 @@ class AdaptiveSums(Sums):
             model, state = cluster.model, State.first(cluster.model)
             # Each row of Φ on x less its origin is this multiple of its atom on z.
             lengths = abs(np.hypot.reduce(cluster.weights * cluster.scale, axis=1))
-            at_origins = cluster.origins @ cluster.weights.T
             members, verdicts = cluster.members, np.empty(len(Y), int)
             for rows in slices(len(Y), _BLOCK // len(cluster.weights)):
-                sums = (Y[rows, cluster.rows] - at_origins[phases[rows]]) / lengths
-                if np.count_nonzero(sums == sums, axis=1).max() > len(members) + 1:
-                    raise ValueError(
-                        "Y has a row with more sums than an aggregator ever sends. A "
-                        "sum that was not sent must stay NaN: do not fill those, or "
-                        "store them in a sparse matrix."
-                    )
+                at_origins = cluster.origins_at(phases[rows]) @ cluster.weights.T
+                sums = (Y[rows, cluster.rows] - at_origins) / lengths
                 Z, thresholds, verdicts[rows] = receive_sums(model, state, sums, eps)
                 X[rows, members] = restore(cluster, Z, phases[rows])
                 bounds[rows, members] = thresholds[:, None] * cluster.scale
             end = int(np.append(verdicts, -1).argmin())
+            _refuse_filled(Y[end:, cluster.rows], len(members))
             confirmed[members] = len(np.trim_zeros(verdicts[:end], "b"))
             misfit = min(misfit, end)
         if misfit < len(Y) or not in_order:
@@ -213,6 +208,16 @@ def adaptive_sums(operator: SensingOperator, purpose: str, fix: str) -> Adaptive
     if not isinstance(sums := sums_of(operator), AdaptiveSums):
         raise ValueError(f"{purpose}, and this operator's are fixed. {fix}")
     return sums
+
+
+def _refuse_filled(sums: Array, n_members: int) -> None:
+    """Refuse rows with more than a sum for each member, and a marker."""
+    if (np.count_nonzero(~np.isnan(sums), axis=1) > n_members + 1).any():
+        raise ValueError(
+            "Y has a row with more sums than an aggregator ever sends. A sum that was "
+            "not sent must stay NaN: do not fill those, or store them in a sparse "
+            "matrix."
+        )
 
 
 def _withdraw(bounds: Array, misfit: int, confirmed: Array) -> None:

@@ -133,9 +133,9 @@ class Dictionary:
     def best_atom(self, residual: Array) -> int:
         """Find the first of the atoms that are best aligned with `residual`."""
         # Float32 is twice as fast, and leaves only the near ties to settle.
-        direction = residual / np.linalg.norm(residual)
+        direction = residual / np.sqrt(residual @ residual)
         cosines = np.abs(self.rough @ direction.astype(np.float32))
-        near = np.flatnonzero(cosines >= cosines.max() - 2 * ROUNDING)
+        near = (cosines >= cosines.max() - 2 * ROUNDING).nonzero()[0]
         if len(near) == 1:
             return near[0]
         return near[first_best(np.abs(self.stored[near] @ residual) * self.scale[near])]

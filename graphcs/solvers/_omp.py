@@ -107,9 +107,9 @@ class OMPRecovery(SparseRecovery):
         self, dictionary: Dictionary, n_signals: int, precision: float
     ) -> Solve:
         tol = max(float(self.tol or 0), precision)
-        pursuit = Pursuit(dictionary, n_signals, tol, self.n_jobs)
         n_atoms, m = dictionary.shape
         most, has_goal = int(self.n_nonzero_coefs or m), self.tol is not None
+        pursuit = Pursuit(dictionary, n_signals, most, tol, self.n_jobs)
 
         def as_told(Y: Array, out: Array) -> Array:
             return np.where(pursuit.fit(Y, out, most) | (not has_goal), SOLVED, SHORT)

@@ -34,7 +34,7 @@ def pursue(
             break
         for _ in range(2):  # Gram-Schmidt, again if it cancels much of the atom
             new -= (Q[:k] @ new) @ Q[:k]
-            if (length := np.linalg.norm(new)) > 0.7:
+            if (length := np.sqrt(new @ new)) > 0.7:
                 break
         if length <= 1e-10:
             break
@@ -42,7 +42,7 @@ def pursue(
         Q[k] = new / length
         residual -= (Q[k] @ residual) * Q[k]
         chosen.append(best)
-        path.append(float(np.linalg.norm(residual)))
+        path.append(float(np.sqrt(residual @ residual)))
     Q, coefficients = Q[:k], np.zeros(dictionary.shape[0])
     if chosen:
         R = Q @ dictionary.take(chosen).T
@@ -53,17 +53,22 @@ def pursue(
 
 
 class Pursuit:
-    """Runs OMP on about `n_signals`, until the relative residual is at most `tol`."""
+    """Runs OMP until the relative residual is at most `tol`.
+
+    It expects about `n_signals` of `n_steps` each, and for many it uses the kernel.
+    """
 
     def __init__(
         self,
         dictionary: Dictionary,
         n_signals: int,
+        n_steps: int,
         tol: float,
         n_jobs: int | None = None,
     ) -> None:
-        self.dictionary, self.n_signals, self.tol = dictionary, n_signals, tol
-        self.is_batch = n_signals >= MANY_SIGNALS and not dictionary.is_sparse
+        self.dictionary, self.tol = dictionary, tol
+        least = max(MANY_SIGNALS, _MANY_STEPS / max(min(n_steps, *dictionary.shape), 1))
+        self.is_batch = n_signals >= least and not dictionary.is_sparse
         if self.is_batch:
             self.gram = dictionary.gram(n_signals, n_jobs)
 
@@ -95,7 +100,7 @@ class Pursuit:
         limits = np.minimum(np.broadcast_to(most, len(Y)), min(K, m), dtype=np.int64)
         Y, units = unit_rows(Y)
         paths = np.full((len(Y), min(K, m) + 1), np.nan)
-        if self.is_batch and self.n_signals * limits.max() >= _MANY_STEPS:
+        if self.is_batch:
             normals = np.empty((len(Y), 0)) if normals is None else normals
             results = out, paths, normals
             pursue_all(dictionary, self.gram, Y, units, limits, self.tol, results)

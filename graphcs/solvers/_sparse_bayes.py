@@ -105,7 +105,7 @@ class SparseBayesRecovery(SparseRecovery):
         seen, most = np.flatnonzero(dictionary.norms), dictionary.shape[1] // 2
         scale = np.sqrt(np.mean(dictionary.norms[seen] ** 2)) if seen.size else 1.0
         atoms = dictionary.take(seen) / scale
-        pursuit = None if noise else Pursuit(dictionary, n_signals, precision)
+        pursuit = None if noise else Pursuit(dictionary, n_signals, most, precision)
 
         @single_threaded_blas()
         def solve(Y: Array, out: Array) -> Array:

@@ -5,7 +5,7 @@ import pytest
 from sklearn.utils import check_array, get_tags
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from graphcs import SensingOperator
+from graphcs import SensingOperator, SparseBayesRecovery
 from tests.helpers import RECOVERIES
 
 
@@ -56,6 +56,11 @@ SUBCLASSES = [
 globals().update({kind.__name__: kind for kind in SUBCLASSES})  # for pickle
 
 
+def quick(kind):
+    """The checks' data fit no sparse signal, so sparse Bayes would use every sweep."""
+    return kind(max_iter=5) if issubclass(kind, SparseBayesRecovery) else kind()
+
+
 def cannot_apply(estimator):
     reasons = {}
     if not get_tags(estimator).target_tags.required:
@@ -71,7 +76,7 @@ def cannot_apply(estimator):
     "ignore:The training measurements differ",
 )
 @parametrize_with_checks(
-    [kind() for kind in SUBCLASSES], expected_failed_checks=cannot_apply
+    [quick(kind) for kind in SUBCLASSES], expected_failed_checks=cannot_apply
 )
 def test_scikit_learn_checks(estimator, check):
     check(estimator)

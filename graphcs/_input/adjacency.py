@@ -14,7 +14,7 @@ from graphcs._input.labels import (
     quote,
     trimmed,
 )
-from graphcs._input.tables import Table, read_columns, read_table
+from graphcs._input.tables import Table, index_labels, read_columns, read_table
 from graphcs._runtime.aliases import Array, GraphLike, Labels
 from graphcs._runtime.arrays import is_instance
 from graphcs._runtime.warn import warn
@@ -100,7 +100,7 @@ def read_adjacency(data: GraphLike) -> tuple[Any, Labels | None, Any]:
     table = Table(None) if is_dict else read_table(data, "the graph", 0)
     matrix = _as_matrix(table.values, type(data).__name__)
     columns, index = table.columns, table.index
-    rows = None if index is None else tuple(as_items(index))
+    rows = index_labels(index)
     named = [axis for axis in (rows, columns) if axis and not is_default(axis)]
     # An axis that only counts may still number the same nodes as the other.
     if (

@@ -21,6 +21,7 @@ from graphcs._input.params import check_flag, is_auto
 from graphcs._input.tables import (
     Table,
     axis_labels,
+    index_labels,
     read_columns,
     read_table,
 )
@@ -142,7 +143,7 @@ def _read(
     columns, index = _columns(coordinates)
     shapes = {name: s for name in columns if (s := _read_geometry(columns[name]))}
     columns = {name: columns[name] for name in columns if name not in shapes}
-    keys = None if index is None else tuple(as_items(index))
+    keys = index_labels(index)
     if key is None and len(columns) + len(shapes) > 1:
         key = name_column(columns, index)
     if key is not None:

@@ -17,7 +17,13 @@ from graphcs._input.labels import (
     warn_if_misnumbered,
 )
 from graphcs._input.params import is_integer
-from graphcs._input.tables import Table, axis_labels, read_columns, read_table
+from graphcs._input.tables import (
+    Table,
+    axis_labels,
+    index_labels,
+    read_columns,
+    read_table,
+)
 from graphcs._runtime.aliases import Array, Labels, MatrixLike
 from graphcs._runtime.arrays import is_instance, is_lazy
 from graphcs._runtime.warn import warn
@@ -104,7 +110,7 @@ class Nodes(NamedTuple):
         values, columns, index = read_table(table, name)
         if is_lazy(values):
             values = read_table(values.compute(), name).values
-        keys = _keys(columns if values.ndim == 1 else index)
+        keys = index_labels(columns if values.ndim == 1 else index)
         if values.shape[:1] != (self.n_nodes,) and not (keys and self.labels):
             return values
         order = self._order(range(values.shape[0]), keys, name, "rows")
@@ -180,24 +186,22 @@ def refuse_integer_mask(items: Any, size: int, name: str) -> None:
         )
 
 
-def _keys(index: Any) -> Labels | None:
-    return None if index is None else tuple(as_items(index))
-
-
 def _read_vector(values: Any, name: str) -> tuple[list[Any], Labels | None]:
     """Return the entries of a 1-D input, and their labels if it has any."""
     if is_instance(values, "dask.base", "DaskMethodsMixin"):
         values = values.compute()
     if isinstance(values, Mapping):
-        return as_items(values.values()), _keys(list(values))
+        return as_items(values.values()), index_labels(list(values))
     if is_instance(values, "xarray", "DataArray") and values.ndim == 1:
-        return as_items(values.values), _keys(axis_labels(values, values.dims[0]))
+        return as_items(values.values), index_labels(
+            axis_labels(values, values.dims[0])
+        )
     if is_instance(values, "pandas", "Series"):
-        return as_items(values), _keys(values.index)
+        return as_items(values), index_labels(values.index)
     if (table := read_columns(values, name)) is not None:
         columns, index = [as_items(column) for column in table[0].values()], table[1]
         if len(columns) == 1:
-            return columns[0], _keys(index)
+            return columns[0], index_labels(index)
         if columns and len(columns[0]) == 1:
             return [column[0] for column in columns], tuple(table[0])
         if len(columns) == 2 and (index is None or is_default(index)):

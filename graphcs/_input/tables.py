@@ -304,6 +304,11 @@ def read_rows(
     return Table(values, columns, index)
 
 
+def index_labels(index: Any) -> Labels | None:
+    """Return the entries of an index as labels; None if there is no index."""
+    return None if index is None else tuple(as_items(index))
+
+
 def labels_to_match(table: Table, labels: Labels | None, owner: str) -> Labels | None:
     """Return `labels`, or None with a warning if names meet a fit that saw none."""
     columns: Any = table.columns

@@ -111,9 +111,10 @@ class Cluster(NamedTuple):
     scale: Array
     model: Model
 
-    def origins_at(self, phases: Array) -> Array:
-        """Return the origin of each row; without a season, one row serves for all."""
-        return self.origins if len(self.origins) == 1 else self.origins[phases]
+
+def at_phases(table: Array, phases: Array) -> Array:
+    """Return the table's row for each phase; without a season, one serves for all."""
+    return table if len(table) == 1 else table[phases]
 
 
 def standardize(
@@ -122,7 +123,7 @@ def standardize(
     """Return z for a cluster's readings, or refuse those that cannot be tracked."""
     readings, model = X[:, cluster.members], cluster.model
     with np.errstate(over="ignore"):
-        Z = (readings - cluster.origins_at(phases)) / cluster.scale
+        Z = (readings - at_phases(cluster.origins, phases)) / cluster.scale
     beyond = abs(Z) > (2.0**900 if model.has_budget else MAX_RATIO - model.offset)
     bounds = None if model.has_budget else cluster.scale
     refuse_large(readings, beyond, cluster.members, labels, bounds)
@@ -151,7 +152,7 @@ def refuse_large(
 
 def restore(cluster: Cluster, Z: Array, phases: Array) -> Array:
     """Turn z back into readings."""
-    return cluster.origins_at(phases) + Z * cluster.scale
+    return at_phases(cluster.origins, phases) + Z * cluster.scale
 
 
 def clip(X: Array, bounds: Array, ends: tuple[float, float] | None) -> None:

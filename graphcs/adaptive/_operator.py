@@ -18,6 +18,7 @@ from graphcs.adaptive._model import (
     Cluster,
     Model,
     Tracking,
+    at_phases,
     restore,
     standardize,
     unit_rows,
@@ -117,10 +118,11 @@ class AdaptiveSums(Sums):
             model, state = cluster.model, State.first(cluster.model)
             # Each row of Φ on x less its origin is this multiple of its atom on z.
             lengths = abs(np.hypot.reduce(cluster.weights * cluster.scale, axis=1))
+            at_origins = cluster.origins @ cluster.weights.T
             members, verdicts = cluster.members, np.empty(len(Y), int)
             for rows in slices(len(Y), _BLOCK // len(cluster.weights)):
-                at_origins = cluster.origins_at(phases[rows]) @ cluster.weights.T
-                sums = (Y[rows, cluster.rows] - at_origins) / lengths
+                expected = at_phases(at_origins, phases[rows])
+                sums = (Y[rows, cluster.rows] - expected) / lengths
                 Z, thresholds, verdicts[rows] = receive_sums(model, state, sums, eps)
                 X[rows, members] = restore(cluster, Z, phases[rows])
                 bounds[rows, members] = thresholds[:, None] * cluster.scale

@@ -196,8 +196,9 @@ class _Inbox:
             scale = Scale.unpack(data[KEY_HEADER:])
             chain = scale and _Chain(self.link.first(), scale)
         else:
-            fitting = [c for c in self.chains if packet.continues(c.channel.check)]
-            chain = fitting[-1] if fitting else None
+            newest_first = reversed(self.chains)
+            fitting = (c for c in newest_first if packet.continues(c.channel.check))
+            chain = next(fitting, None)
         if chain is None or not (block := self._extend(chain, packet)):
             self._hold(packet)
             return []

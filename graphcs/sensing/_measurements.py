@@ -262,8 +262,9 @@ def _stored_fingerprints(Y: Any) -> list[str] | None:
     attrs = _attrs(Y)
     if any(is_instance(Y, "pyarrow", kind) for kind in ("Table", "RecordBatch")):
         # pandas and pyarrow each have their own place for a frame's attrs.
-        written = json.loads((Y.schema.metadata or {}).get(b"PANDAS_ATTRS", "{}"))
-        attrs = (Y.schema.pandas_metadata or {}).get("attributes") or written
+        written = (Y.schema.metadata or {}).get(b"PANDAS_ATTRS", "{}")
+        parsed = (Y.schema.pandas_metadata or {}).get("attributes")
+        attrs = parsed or json.loads(written)
     stored = attrs.get("operator")
     return stored.get("fingerprints") if isinstance(stored, dict) else None
 

@@ -41,9 +41,16 @@ def map_rows(
     method = copy.deepcopy(method, {id(estimator): copy.copy(estimator)})
     # As one task of its own, the estimator travels to each worker once.
     shared = dask.delayed(method, traverse=False)
-    layout = {"chunks": (X.chunks[0], (widths[1],)), "dtype": meta.dtype, "meta": meta}
-    name = f"{name}-{widths[1]}-{uuid.uuid4().hex}"
-    return X.map_blocks(_call, shared, meta, name=name, **layout)
+    chunks = X.chunks[0], (widths[1],)
+    return X.map_blocks(
+        _call,
+        shared,
+        meta,
+        chunks=chunks,
+        dtype=meta.dtype,
+        meta=meta,
+        name=f"{name}-{widths[1]}-{uuid.uuid4().hex}",
+    )
 
 
 def last_mapped(X: Any) -> str:

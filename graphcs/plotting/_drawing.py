@@ -136,9 +136,15 @@ def draw_graph(
 def draw_aggregators(ax: Any, points: Array, nodes: Array, filled: bool) -> None:
     nodes = np.unique(nodes)
     area = min(1.5 * marker_area(len(points)) + 14, marker_area(6 * len(nodes)) * 2)
-    style = {"facecolors": "black" if filled else "none", "edgecolors": "black"}
-    marks = {"marker": "^", "linewidths": min(0.8, area / 20), "zorder": 3}
-    draw_nodes(ax, points[nodes], area, label="aggregator", **style, **marks)
+    face = "black" if filled else "none"
+    style = {
+        "facecolors": face,
+        "edgecolors": "black",
+        "linewidths": min(0.8, area / 20),
+    }
+    draw_nodes(
+        ax, points[nodes], area, marker="^", zorder=3, label="aggregator", **style
+    )
 
 
 def caption(ax: Any, title: str, n_columns: int = 2) -> None:

@@ -67,8 +67,9 @@ class Pursuit:
         n_jobs: int | None = None,
     ) -> None:
         self.dictionary, self.tol = dictionary, tol
-        least = max(MANY_SIGNALS, _MANY_STEPS / max(min(n_steps, *dictionary.shape), 1))
-        self.is_batch = n_signals >= least and not dictionary.is_sparse
+        total = n_signals * min(n_steps, *dictionary.shape)
+        is_large = n_signals >= MANY_SIGNALS and total >= _MANY_STEPS
+        self.is_batch = is_large and not dictionary.is_sparse
         if self.is_batch:
             self.gram = dictionary.gram(n_signals, n_jobs)
 
